@@ -77,7 +77,7 @@ RANGES = {
     "excess_kurtosis": Range((-1, 10)),
     "length_km": Range((1e-3, MAX_LENGTH_KM), (0.5, MAX_LENGTH_KM), (_scaled("m", 1e-3),)),
     "at_km": Range((0, MAX_LENGTH_KM), (0, MAX_LENGTH_KM), (_scaled("m", 1e-3),)),
-    "db": _LUMPED_LOSS,
+    "db": Range((-0.5, 60)),  # an OTDR reads a splice between unlike fibers as a small gain
     "connector_in_db": _LUMPED_LOSS,
     "connector_out_db": _LUMPED_LOSS,
     "input_loss_db": _LUMPED_LOSS,
