@@ -24,7 +24,7 @@ def budget(
 ) -> None:
     """Show each span's powers, Raman gain and noise figure."""
     with reporting() as messages:
-        check_output(output, file)
+        check_output(output)
         link = read_scenario(file, condition).link
         from jaxisrs.io.reports import budget as report
         from jaxisrs.line.budget import span_budget

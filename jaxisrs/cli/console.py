@@ -11,7 +11,7 @@ import typer
 
 from jaxisrs.errors import InputError, InputWarning, SolveError, ValidityWarning
 from jaxisrs.io.faults import ManyFaultsError
-from jaxisrs.io.files import check_destination, write_text
+from jaxisrs.io.files import check_destination, protecting_inputs, write_text
 from jaxisrs.io.text import printable
 
 BAD_INPUT = 2
@@ -39,7 +39,7 @@ def reporting() -> Iterator[list[str]]:
             messages.append(str(message))
             note(f"warning: {message}")
 
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), protecting_inputs():
         warnings.simplefilter("always", InputWarning)
         warnings.simplefilter("always", ValidityWarning)
         warnings.showwarning = show
@@ -51,14 +51,10 @@ def reporting() -> Iterator[list[str]]:
             raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else NO_SOLUTION) from None
 
 
-def check_output(output: Path | None, *inputs: Path) -> None:
-    """Refuse, before the work, an output that cannot be written or that is one of the `inputs`."""
-    if output is None:
-        return
-    check_destination(output)
-    for path in inputs:
-        if output.is_file() and path.is_file() and output.samefile(path):
-            raise InputError(f"{output}: the output would overwrite the input {path}")
+def check_output(output: Path | None, *_inputs: Path) -> None:
+    """Refuse, before the work, an output that cannot be written, or that the command has read or comes to read."""
+    if output is not None:
+        check_destination(output)
 
 
 def deliver(text: str, output: Path | None) -> None:

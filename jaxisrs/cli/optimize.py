@@ -31,7 +31,7 @@ def optimize(
     The [optimize] table says what may vary. Ctrl-C writes the best design so far, and exits with 130.
     """
     with reporting():
-        check_output(output, file)
+        check_output(output)
         check_plot(plot, file, output)
         scenario = read_scenario(file, condition=None)
         from jaxisrs.design.optimize import optimize as search

@@ -34,7 +34,7 @@ def snr(
 ) -> None:
     """Compute each channel's SNR and margin, and the throughput."""
     with reporting() as messages:
-        check_output(output, file)
+        check_output(output)
         check_plot(plot, file, output)
         scenario = read_scenario(file, condition)
         from jaxisrs.io.reports import result as report

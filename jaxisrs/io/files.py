@@ -1,4 +1,4 @@
-"""Reading a file of bounded size, and writing one whole or not at all."""
+"""Reading a file of bounded size, and writing one whole or not at all, and never over an input."""
 
 import os
 import re
@@ -9,7 +9,9 @@ import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+from typing import Literal
 
 from jaxisrs.errors import InputError
 
@@ -17,6 +19,28 @@ MAX_FILE_BYTES = 5_000_000
 
 _MOST_LINKS = 40
 _DESCRIPTOR = re.compile(r"/(?:dev|proc/(?P<process>\d+)(?:/task/\d+)?)/fd/(?P<number>\d+)")
+# By device and inode, which every link to a file and every spelling of its path share.
+_uses: ContextVar[dict[tuple[int, int], dict[str, Path]] | None] = ContextVar("uses", default=None)
+
+
+@contextmanager
+def protecting_inputs() -> Iterator[None]:
+    """Refuse a file that the block both reads and means to write, as soon as the second use is known."""
+    token = _uses.set(_uses.get() or {})
+    try:
+        yield
+    finally:
+        _uses.reset(token)
+
+
+def _record(use: Literal["input", "output"], path: Path) -> None:
+    if (uses := _uses.get()) is None or not path.is_file():
+        return
+    status = path.stat()
+    paths = uses.setdefault((status.st_dev, status.st_ino), {})
+    paths[use] = path
+    if len(paths) > 1:
+        raise InputError(f"the output {paths['output']} would overwrite the input {paths['input']}")
 
 
 @contextmanager
@@ -33,6 +57,7 @@ def refusing(action: str) -> Iterator[None]:
 def read_bytes(path: Path, most_bytes: int = MAX_FILE_BYTES) -> bytes:
     """The content of a file or a pipe. Errors do not name the path: wrap the call in `located(path)`."""
     with refusing("cannot be read"), path.open("rb") as file:
+        _record("input", path)
         data = file.read(most_bytes + 1)
     if len(data) > most_bytes:
         raise InputError(f"the file is larger than the limit of {most_bytes / 1e6:g} MB")
@@ -52,6 +77,7 @@ def is_stream(path: Path) -> bool:
 def check_destination(path: Path) -> None:
     """Refuse a path that `writing` would fail on. Call it before long work."""
     with refusing(f"{path}: cannot be written"):
+        _record("output", path)
         if (descriptor := _own_descriptor(path)) is not None:
             os.write(descriptor, b"")
         elif not is_stream(path):
@@ -62,6 +88,7 @@ def check_destination(path: Path) -> None:
 def writing(path: Path) -> Iterator[Path]:
     """Yield a path to write to. What it holds reaches `path` if the block succeeds, and is dropped if not."""
     with refusing(f"{path}: cannot be written"):
+        _record("output", path)
         drafting = _adding_to if is_stream(path) else _replacing
     try:
         with drafting(path) as draft:

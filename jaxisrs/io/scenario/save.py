@@ -7,7 +7,7 @@ from typing import Any
 
 from jaxisrs.checks import expect
 from jaxisrs.errors import InputError
-from jaxisrs.io.files import MAX_FILE_BYTES, check_destination, folder_of, write_text
+from jaxisrs.io.files import MAX_FILE_BYTES, check_destination, folder_of, protecting_inputs, write_text
 from jaxisrs.io.scenario import layout
 from jaxisrs.io.scenario.document import as_document
 from jaxisrs.io.scenario.load import from_source
@@ -27,14 +27,16 @@ def save(scenario: Scenario | Link, path: str | os.PathLike[str]) -> None:
     curves inline. A `Link` stands for `Scenario(link)`.
 
     Raises:
-        InputError: The path cannot be written, or a file cannot hold the scenario, as with a function for an objective.
+        InputError: The path cannot be written or is one of the scenario's tables, or a file cannot hold the scenario,
+            as with a function for an objective.
     """
     path = Path(path)
     scenario = Scenario(scenario) if isinstance(scenario, Link) else expect("scenario", scenario, Scenario)
     check_destination(path)
-    with located(path), muted():
-        text = _text(scenario, folder_of(path))
-    write_text(path, text)
+    with protecting_inputs():  # the tables, which are read to check the text
+        with located(path), muted():
+            text = _text(scenario, folder_of(path))
+        write_text(path, text)
 
 
 def annotated(
