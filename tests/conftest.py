@@ -33,6 +33,8 @@ def pytest_configure(config):
     ji.enable_cache()  # as every command does, so that no test depends on whether one ran before it
     for category in ("InputWarning", "ValidityWarning"):
         config.addinivalue_line("filterwarnings", f"error::jaxisrs.errors.{category}")
+    # Many tests take a flat loss on purpose, since exact answers need one.
+    config.addinivalue_line("filterwarnings", "ignore:.*loss_db_km is flat")
 
 
 @pytest.fixture(scope="session")

@@ -1,10 +1,12 @@
 """Imports point one way, the lower layers stay pure, and the public surface is documented."""
 
 import ast
+import dataclasses
 import inspect
 import re
 import subprocess
 import sys
+import textwrap
 from collections import Counter
 from pathlib import Path
 
@@ -79,12 +81,26 @@ def test_the_model_reads_no_file_and_prints_nothing():
     assert {call for call in calls if call[1] in {"open", "print", "read_text", "read_bytes", "loadtxt"}} == set()
 
 
+def has_own_docstring(thing):
+    """By its source, since a dataclass makes one up and a subclass inherits one."""
+    return bool(ast.get_docstring(ast.parse(textwrap.dedent(inspect.getsource(thing))).body[0]))
+
+
+def test_a_generated_docstring_does_not_count():
+    @dataclasses.dataclass
+    class Bare:
+        number: int
+
+    assert Bare.__doc__
+    assert not has_own_docstring(Bare)
+
+
 @pytest.mark.parametrize("name", ji.__all__)
 def test_a_public_name_and_its_methods_have_docstrings(name):
     thing = getattr(ji, name)
     members = vars(thing) if inspect.isclass(thing) else {}
     methods = [key for key, each in members.items() if key[0] != "_" and inspect.isroutine(each)]
-    assert thing.__doc__
+    assert has_own_docstring(thing)
     assert [key for key in methods if not getattr(thing, key).__doc__] == []
 
 

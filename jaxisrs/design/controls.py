@@ -8,15 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxisrs.link import Amplifier, Condition, Link, Span
+from jaxisrs.link.amplifier import RANGE_KEYS
 from jaxisrs.link.curve import Curve
 from jaxisrs.link.leaves import Leaf, array_module, as_leaf
 from jaxisrs.places import muted
 
 Vector: TypeAlias = Float[np.ndarray, " n"]
 Indices: TypeAlias = Int[np.ndarray, " n"]
-
-# Each setting of an amplifier, with the key of its range.
-RANGE_KEYS = {"gain_db": "gain_range_db", "output_dbm": "output_range_dbm", "tilt_db": "tilt_range_db"}
 
 
 class Setting(NamedTuple):
@@ -79,7 +77,7 @@ class Controls:
         launches = [np.where(self.lit, channels.power_dbm, 0)]
         for span in self.link.spans:
             if span.power_dbm is not None:
-                launches.append(np.broadcast_to(span.power_dbm, channels.count))
+                launches.append(np.nan_to_num(np.broadcast_to(span.power_dbm, channels.count), neginf=0))
         settings = [getattr(amplifier_of(self.link, setting), setting.key) for setting in self.settings]
         pumps = [self.of_pumps("power_mw"), self.of_pumps("wavelength_nm")]
         return np.concatenate([*pumps, *launches, settings], dtype=float)
@@ -98,7 +96,8 @@ class Controls:
 
         launch_dbm = None
         if span.power_dbm is not None:
-            launch_dbm = values[self.launches[self.span_launch[index]]]
+            own_dbm = values[self.launches[self.span_launch[index]]]
+            launch_dbm = array_module(self.link, values).where(self.lit, own_dbm, -np.inf)
             was_flat = np.ndim(span.power_dbm) == 0
             if array_module(self.link, values) is np and was_flat and np.ptp(launch_dbm[self.lit]) == 0:
                 launch_dbm = launch_dbm[self.lit][0]

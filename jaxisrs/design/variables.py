@@ -11,10 +11,11 @@ import scipy
 from jaxtyping import Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
-from jaxisrs.design.controls import RANGE_KEYS, Controls, Indices, Vector, amplifier_of
+from jaxisrs.design.controls import Controls, Indices, Vector, amplifier_of
 from jaxisrs.design.settings import Design
 from jaxisrs.errors import InputError
 from jaxisrs.link import Channels
+from jaxisrs.link.amplifier import RANGE_KEYS
 from jaxisrs.link.ranges import RANGES, Interval
 
 

@@ -18,6 +18,7 @@ class Amplified(NamedTuple):
     noise: Float[Array, " channels"]  # as a ratio to the signal
     output_dbm: Float[Array, " amplifiers"]  # each amplifier's total
     overloaded: Bool[Array, " channels"]
+    total_gain_db: Float[Array, " channels"]  # of the amplifier that carries each
     past_end: Bool[Array, "curves channels"]  # in the order of AMPLIFIER_CURVES
 
 
@@ -32,6 +33,7 @@ def amplify(
         jnp.sum(jnp.where(carries, each.noise, 0), axis=0),
         each.output_dbm,
         jnp.any(carries & each.overloaded[:, None], axis=0),
+        jnp.sum(jnp.where(carries, each.total_gain_db[:, None], 0), axis=0),
         jnp.any(carries[:, None] & each.past_end, axis=0),
     )
 
@@ -57,6 +59,7 @@ def _amplify_all(
         noise_w * from_db(30 - input_dbm),
         to_db(output_mw),
         to_db(output_mw) > amplifier.max_output_dbm + 1e-4,
+        total_gain_db,
         jnp.stack([getattr(amplifier, key).ends_before(frequency_thz, total_gain_db) for key in AMPLIFIER_CURVES]),
     )
 

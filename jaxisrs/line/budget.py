@@ -11,13 +11,14 @@ from jaxtyping import Array, Float
 from jaxisrs.checks import expect
 from jaxisrs.constants import DB_PER_NEPER, PLANCK_W_PER_THZ2
 from jaxisrs.line.propagation import propagate
-from jaxisrs.line.refinement import Status, refine, status_of, void_unless
+from jaxisrs.line.refinement import Status, refine, status_of
 from jaxisrs.link import Link
 from jaxisrs.numerics.arrays import from_db, pick, thrifty, to_db
 from jaxisrs.numerics.compiling import quick_jit
+from jaxisrs.numerics.failures import nan_unless
 from jaxisrs.packing.pack import list_stages, pack
 from jaxisrs.packing.packed import Line
-from jaxisrs.packing.screening import is_possible
+from jaxisrs.packing.screening import is_possible, within_ranges
 from jaxisrs.raman.coupling import make_waves
 from jaxisrs.raman.solver import solve
 
@@ -47,7 +48,7 @@ def span_budget(link: Link, *, throw: bool = True, nodes: int | None = None) -> 
     `throw` and `nodes` are as in `evaluate`, and it works under the same transformations.
     """
     line = pack(expect("link", link, Link))
-    by_stage = refine(line, partial(_budget, line, is_possible(line)), nodes, throw)
+    by_stage = refine(line, partial(_budget, within_ranges(line), is_possible(line)), nodes, throw)
     counts = [count for _, count, _ in list_stages(link)]
     return SpanBudget(jnp.asarray(line.channels.frequency_thz), *by_stage[:, np.repeat(np.arange(len(counts)), counts)])
 
@@ -75,4 +76,4 @@ def _budget(line: Line, possible: Array, node_count: int) -> tuple[Float[Array, 
     error_db = jnp.maximum(crossing.solution.error_db, off_error_db)
     status = status_of(possible, error_db, jnp.all(jnp.isfinite(noise_figure)))
     budget = jnp.stack([input_dbm, output_dbm, on_off_db, to_db(noise_figure)])
-    return void_unless(status == Status.SOLVED, budget), status
+    return nan_unless(status == Status.SOLVED, budget), status

@@ -17,15 +17,20 @@ from jaxisrs.numerics.interpolation import interpolate
 from jaxisrs.packing.packed import Line
 
 
-def stack_measured(given: Profile | Sequence[Profile], line: Line) -> tuple[Profile, Any]:
-    """The channels' rows of each span's profile, padded and stacked, and whether they cover the link."""
-    span_count = len(line.spans.length_km)
-    profiles: list[Any] = list(given) if isinstance(given, list | tuple) else [given] * span_count
-    if len(profiles) != span_count:
-        raise InputError(f"profile has {len(profiles)} entries for {span_count} in spans: give one, or one for each")
+def stack_measured(given: Profile | Sequence[Profile], line: Line, by_repeat: bool) -> tuple[Profile, Any]:
+    """The channels' rows of each stage's profile, padded and stacked, and whether they cover the link."""
+    entry_count = len(line.spans.length_km)
+    repeat_count = int(np.sum(line.stages.repeat))
+    listed: list[Any] = list(given) if isinstance(given, list | tuple) else [given] * entry_count
+    if len(listed) not in (entry_count, repeat_count):
+        raise InputError(
+            f"profile has {len(listed)} entries for {entry_count} in spans, or {repeat_count} with their repeats: "
+            "give one, or one for each"
+        )
+    profiles = listed if by_repeat else [listed[index] for index in line.stages.span]
     covers: Any = True
-    for index, profile in enumerate(profiles):
-        covers &= _covers(expect("profile", profile, Profile), line, index)
+    for index, profile in zip(line.stages.span, profiles, strict=True):
+        covers &= _covers(expect("profile", profile, Profile), line, int(index))
     rows = max(each.channel_count for each in profiles)
     columns = max(len(each.z_km) for each in profiles)
 

@@ -43,7 +43,8 @@ class Profile(eqx.Module):
         Args:
             z_km: Rising distances from 0 to the span's length, shape (samples,).
             frequency_thz: The frequencies that were measured, shape (frequencies,). They must span the channels, or
-                be a single one, which then stands for all.
+                be a single one, as from an OTDR. Each channel's solved profile is then changed by as much as the
+                measurement differs from the solution at that frequency, which keeps the Raman tilt.
             power_dbm: The power, shape (frequencies, samples).
             rho: In place of `power_dbm`, the linear power over that at z = 0.
         """

@@ -9,13 +9,14 @@ from jaxisrs.checks import expect
 from jaxisrs.constants import DB_PER_NEPER, LIGHT_SPEED_NM_THZ
 from jaxisrs.line.profile import Profile
 from jaxisrs.line.propagation import propagate
-from jaxisrs.line.refinement import NODE_COUNTS, Status, refine, status_of, void_unless
+from jaxisrs.line.refinement import NODE_COUNTS, Status, refine, status_of
 from jaxisrs.link import Link
 from jaxisrs.numerics.arrays import pick, to_db
 from jaxisrs.numerics.compiling import quick_jit
+from jaxisrs.numerics.failures import nan_unless
 from jaxisrs.packing.pack import list_stages, pack
 from jaxisrs.packing.packed import Line
-from jaxisrs.packing.screening import is_possible
+from jaxisrs.packing.screening import is_possible, within_ranges
 
 
 def raman_profile(link: Link, *, throw: bool = True, nodes: int | None = None) -> tuple[Profile, ...]:
@@ -30,7 +31,7 @@ def raman_profile(link: Link, *, throw: bool = True, nodes: int | None = None) -
         A `Profile` for each span, repeats included.
     """
     line = pack(expect("link", link, Link))
-    stacked = refine(line, partial(_profiles, line, is_possible(line)), nodes, throw, NODE_COUNTS[2:])
+    stacked = refine(line, partial(_profiles, within_ranges(line), is_possible(line)), nodes, throw, NODE_COUNTS[2:])
     profiles: list[Profile] = []
     for stage, (index, count, _) in enumerate(list_stages(link)):
         span = link.spans[index]
@@ -55,4 +56,4 @@ def _profiles(line: Line, possible: Array, node_count: int) -> tuple[tuple[Array
     channel_thz = jnp.broadcast_to(line.channels.frequency_thz, crossing.gain_db.shape)
     frequency_thz = jnp.hstack([channel_thz, LIGHT_SPEED_NM_THZ / line.spans.wavelength_nm[line.stages.span]])
     powers = to_db(crossing.entering_w) + 30 + own_db[..., 0, 0], own_db - own_db[..., :1, :1]
-    return (crossing.solution.grid.z_km, frequency_thz, *void_unless(status == Status.SOLVED, powers)), status
+    return (crossing.solution.grid.z_km, frequency_thz, *nan_unless(status == Status.SOLVED, powers)), status

@@ -13,7 +13,7 @@ from jaxisrs.line.profile import Profile
 from jaxisrs.line.pump_mixing import matched_to_a_pump
 from jaxisrs.numerics.arrays import from_db, pick, scan, thrifty
 from jaxisrs.packing.packed import Line, PackedCurve, PackedFiber, PackedSpan, Stage
-from jaxisrs.raman.coupling import Waves, make_waves
+from jaxisrs.raman.coupling import Waves, attenuation_per_km, coupling, make_waves
 from jaxisrs.raman.depletion import ase_depletion_db
 from jaxisrs.raman.grid import in_each_piece, piecewise_product
 from jaxisrs.raman.noise import double_rayleigh, emission_per_w_km, raman_ase_w
@@ -53,18 +53,20 @@ class Propagation(NamedTuple):
 
 
 def propagate(line: Line, node_count: int, measured: Profile | None = None) -> Propagation:
-    """`measured` holds a profile for each span, stacked."""
+    """`measured` holds a profile for each stage, stacked."""
     aims_dbm = jnp.where(line.lit, jnp.concatenate([line.spans.power_dbm, line.channels.power_dbm[None]]), 0)
 
-    def step(launch_dbm: Array, stage: Stage) -> tuple[Array, Propagation]:
+    def step(launch_dbm: Array, inputs: tuple[Stage, Profile | None]) -> tuple[Array, Propagation]:
+        stage, profile = inputs
         span = pick(line.spans, stage.span)
-        crossing = cross(line, span, launch_dbm, node_count, pick(measured, stage.span))
+        crossing = cross(line, span, launch_dbm, node_count, profile)
         aims = jnp.stack([launch_dbm, aims_dbm[stage.next_span]])
         both = jax.vmap(amplify, (None, None, None, 0))(line, span.amplifiers, launch_dbm + crossing.gain_db, aims)
         # After fixed gains a dark channel's probe would drift until it overflowed.
-        return jnp.where(line.lit, both.launch_dbm[1], 0), Propagation(crossing, pick(both, 0), pick(both, 1))
+        next_dbm = jnp.where(line.lit, both.launch_dbm[1], 0)
+        return next_dbm, Propagation(crossing, pick(both, 0), pick(both, 1))
 
-    return scan(thrifty(step, line.pair_count), aims_dbm[0], line.stages)[1]
+    return scan(thrifty(step, line.pair_count), aims_dbm[0], (line.stages, measured))[1]
 
 
 def cross(
@@ -81,14 +83,14 @@ def cross(
     solution = solve(span, waves, node_count, judged)
     grid = solution.grid
     solved = solution.log_gain[..., :count]
-    log_rho = solved if measured is None else sampled_log_rho(measured, grid.z_km, frequency_thz)
+    log_rho = solved if measured is None else _measured_log_rho(measured, span, waves, solution, count)
     solution = solution._replace(log_gain=jnp.concatenate([log_rho, solution.log_gain[..., count:]], axis=-1))
 
     power_w = waves.launch_w * jnp.exp(solution.log_gain)
-    coupling = waves.coupling_per_w_km[..., :count]
+    to_channels = waves.coupling_per_w_km[..., :count]
     temperature_k = in_each_piece(span, lambda fiber: fiber.temperature_k)
     emission = piecewise_product(
-        power_w, emission_per_w_km(coupling, waves.frequency_thz, frequency_thz, temperature_k)
+        power_w, emission_per_w_km(to_channels, waves.frequency_thz, frequency_thz, temperature_k)
     )
     rayleigh_per_km = in_each_piece(span, lambda fiber: fiber.rayleigh_per_km.at(frequency_thz))
     ase_w = raman_ase_w(grid, emission, log_rho, frequency_thz, line.bandwidth_thz)
@@ -105,6 +107,21 @@ def cross(
         pump_mixing=matched_to_a_pump(span, grid, waves, power_w),
         past_end=_past_end(span, waves, count),
     )
+
+
+def _measured_log_rho(
+    measured: Profile, span: PackedSpan, waves: Waves, solution: Solution, count: int
+) -> Float[Array, "pieces nodes channels"]:
+    """A measurement at one frequency cannot show the tilt, so it only corrects the solved profiles."""
+    grid = solution.grid
+    log_rho = sampled_log_rho(measured, grid.z_km, waves.frequency_thz[:count])
+    probe_thz = jnp.asarray(measured.frequency_thz[:1])
+    to_probe = in_each_piece(span, lambda fiber: coupling(fiber, waves.frequency_thz, probe_thz))
+    loss_per_km = in_each_piece(span, lambda fiber: attenuation_per_km(fiber, probe_thz))
+    probe = grid.running_integral(piecewise_product(waves.launch_w * jnp.exp(solution.log_gain), to_probe))
+    probe -= grid.accumulated(loss_per_km) + grid.point_loss[:, None, None]
+    is_lone = measured.frequency_thz[0] == measured.frequency_thz[-1]
+    return log_rho + jnp.where(is_lone, solution.log_gain[..., :count] - probe, 0)
 
 
 def _past_end(span: PackedSpan, waves: Waves, count: int) -> Bool[Array, "curves channels"]:

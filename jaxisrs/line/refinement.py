@@ -33,12 +33,6 @@ def status_of(possible: Bool[Array, ""], errors_db: Float[Array, " stages"], fin
     return jnp.select(faults, [Status.IMPOSSIBLE, Status.STALLED, Status.TOO_COARSE, Status.OVERFLOW], Status.SOLVED)
 
 
-def void_unless(valid: Bool[Array, ""], values: Any) -> Any:
-    """NaN in place of an invalid result. As a factor it reaches the derivatives too."""
-    factor: Float[Array, ""] = jnp.where(valid, 1.0, jnp.nan)
-    return jax.tree.map(lambda value: value * factor, values)
-
-
 def known(value: Any) -> np.ndarray | None:
     """The value, unless it exists only when a compiled program runs. Under a bare `grad` it is known."""
     try:

@@ -8,9 +8,12 @@ from jaxtyping import Float
 
 from jaxisrs.errors import InputError
 from jaxisrs.link.curve import SPECTRAL_AXES, Curve, Quantity, as_quantity, values_of
-from jaxisrs.link.leaves import Leaf, Record, is_traced
+from jaxisrs.link.leaves import InfiniteField, Leaf, Record, is_traced
 from jaxisrs.link.ranges import Interval, as_interval, checked_scalar
 from jaxisrs.places import warn_input
+
+# Each setting that a design may move, with the key of its range.
+RANGE_KEYS = {"gain_db": "gain_range_db", "output_dbm": "output_range_dbm", "tilt_db": "tilt_range_db"}
 
 
 class Amplifier(Record):
@@ -81,6 +84,9 @@ class Amplifier(Record):
         return self.gain_db is not None or self.output_dbm is not None
 
 
+Amplifier.max_output_dbm = InfiniteField("max_output_dbm")  # type: ignore[assignment]
+
+
 def _check_settings(amplifier: Amplifier) -> None:
     if amplifier.gain_db is not None and amplifier.output_dbm is not None:
         raise InputError(
@@ -105,6 +111,11 @@ def _check_ranges(amplifier: Amplifier) -> None:
         raise InputError("output_range_dbm needs an output_dbm to start from")
     if amplifier.tilt_range_db and not amplifier.has_fixed_gain:
         raise InputError("tilt_range_db needs gain_db or output_dbm")
+    for key, range_key in RANGE_KEYS.items():
+        value = getattr(amplifier, key)
+        ends = getattr(amplifier, range_key)
+        if ends and not is_traced(value) and not ends[0] <= value <= ends[1]:
+            warn_input(f"{key} = {value:g} lies outside its own {range_key} = [{ends[0]:g}, {ends[1]:g}]")
 
 
 def _warn_if_negative(noise_figure_db: Leaf) -> None:

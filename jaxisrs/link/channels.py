@@ -11,9 +11,21 @@ from jaxtyping import Bool, Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError
-from jaxisrs.link.leaves import Leaf, Record, array_module, as_count, as_leaf, as_scalar, as_vector, is_traced, one_each
+from jaxisrs.link.leaves import (
+    InfiniteField,
+    Leaf,
+    Record,
+    array_module,
+    as_count,
+    as_leaf,
+    as_scalar,
+    as_vector,
+    is_traced,
+    one_each,
+)
 from jaxisrs.link.limits import MAX_CHANNELS
 from jaxisrs.link.ranges import checked, checked_scalar
+from jaxisrs.places import muted
 
 EXCESS_KURTOSIS = {"gaussian": 0.0, "qpsk": -1.0, "16qam": -17 / 25, "64qam": -13 / 21}
 CUSTOM_FORMAT = "custom"  # the name of a format that was given as a number
@@ -112,6 +124,10 @@ class Channels(Record):
         return max(self.band) + 1
 
 
+for _key in ("power_dbm", "transceiver_snr_db", "required_snr_db"):
+    setattr(Channels, _key, InfiniteField(_key))
+
+
 def centers_thz(frequency_thz: Any, wavelength_nm: Any) -> Float[Leaf, " channels"]:
     """The channels' frequencies in the order given, from whichever of the two lists there is."""
     if frequency_thz is not None and wavelength_nm is not None:
@@ -126,11 +142,12 @@ def join_bands(bands: Sequence[Channels]) -> Channels:
     as_count("the number of channels", sum(band.count for band in bands), MAX_CHANNELS)
     xp = array_module(bands)
     firsts = np.cumsum([0, *(band.band_count for band in bands[:-1])])
-    return Channels(
-        **{key: xp.concatenate([getattr(band, key) for band in bands]) for key in _VECTORS},
-        modulation=[name for band in bands for name in band.modulation],
-        band=[first + index for first, band in zip(firsts, bands, strict=True) for index in band.band],
-    )
+    with muted():  # each band has had its warnings
+        return Channels(
+            **{key: xp.concatenate([getattr(band, key) for band in bands]) for key in _VECTORS},
+            modulation=[name for band in bands for name in band.modulation],
+            band=[first + index for first, band in zip(firsts, bands, strict=True) for index in band.band],
+        )
 
 
 def overlaps_next(

@@ -10,9 +10,9 @@ from jaxtyping import Bool, Float
 
 from jaxisrs.checks import expect
 from jaxisrs.errors import InputError
-from jaxisrs.link.curve import Curve
-from jaxisrs.link.fiber import Fiber
-from jaxisrs.link.leaves import Leaf, Record, array_module, as_leaf, as_vector, is_traced
+from jaxisrs.link.curve import Curve, values_of
+from jaxisrs.link.fiber import Fiber, refuse_negative_loss
+from jaxisrs.link.leaves import Leaf, Record, array_module, as_leaf, as_vector, is_traced, unchecked
 from jaxisrs.link.limits import MAX_CONDITIONS
 from jaxisrs.link.link import Link
 from jaxisrs.link.ranges import check_possible, checked, checked_scalar
@@ -20,6 +20,7 @@ from jaxisrs.link.span import Span
 from jaxisrs.places import located, muted, warn_input
 
 AS_WRITTEN = "as written"  # what reports call the line under no condition
+_CONNECTORS = ("connector_in_db", "connector_out_db")
 _EDGE_SLACK_THZ = 5e-5  # a channel on an end of `dark_thz` is inside it, in float32 too
 
 
@@ -65,7 +66,7 @@ class Condition(Record):
         """Return `link` in this condition. It works under `jit` and `grad`."""
         link = expect("link", link, Link)
         with located(f"condition {self.name!r}"), muted():
-            link = link.replace(spans=[self._aged_span(span) for span in link.spans])
+            link = unchecked(link, spans=tuple(self._aged_span(span) for span in link.spans))
             own_mw = [span.pumps.power_mw for span in link.spans]
             power_mw = array_module(own_mw).concatenate(own_mw)
             scale = as_vector("pump_scale", self.pump_scale, len(power_mw), "pumps")
@@ -74,26 +75,32 @@ class Condition(Record):
             return link.with_launch_powers(launch_dbm).with_pump_powers(scale * power_mw)
 
     def _aged_span(self, span: Span) -> Span:
-        return span.with_fibers([self._aged_fiber(section.fiber) for section in span.all_sections]).replace(
-            connector_in_db=span.connector_in_db + self.extra_connector_db,
-            connector_out_db=span.connector_out_db + self.extra_connector_db,
-        )
+        """Only the numbers that change are checked: the constructors would take seconds on a long line."""
+        changes = {key: _possible(key, getattr(span, key) + self.extra_connector_db) for key in _CONNECTORS}
+        if span.fiber is not None:
+            return unchecked(span, fiber=self._aged_fiber(span.fiber), **changes)
+        sections = tuple(unchecked(each, fiber=self._aged_fiber(each.fiber)) for each in span.all_sections)
+        return unchecked(span, sections=sections, **changes)
 
     def _aged_fiber(self, fiber: Fiber) -> Fiber:
         own = fiber.extra_loss_db_km
-        if isinstance(own, Curve):
-            extra_loss_db_km: Any = own.replace(value=own.value + self.extra_loss_db_km)
-        else:
-            extra_loss_db_km = own + self.extra_loss_db_km
-        return fiber.replace(
-            extra_loss_db_km=extra_loss_db_km, raman_gain_scale=fiber.raman_gain_scale * self.raman_gain_scale
-        )
+        values = _possible("extra_loss_db_km", values_of(own) + self.extra_loss_db_km)
+        extra = unchecked(own, value=values) if isinstance(own, Curve) else values
+        refuse_negative_loss(fiber.loss_db_km, extra)
+        scale = _possible("raman_gain_scale", fiber.raman_gain_scale * self.raman_gain_scale)
+        return unchecked(fiber, extra_loss_db_km=extra, raman_gain_scale=scale)
 
     def _darkens(self, frequency_thz: Float[Leaf, " channels"]) -> Bool[Leaf, " channels"]:
         if self.dark_thz is None:
             return np.zeros(len(frequency_thz), bool)
         low_thz, high_thz = self.dark_thz
         return (frequency_thz >= low_thz - _EDGE_SLACK_THZ) & (frequency_thz <= high_thz + _EDGE_SLACK_THZ)
+
+
+def _possible(key: str, value: Leaf) -> Leaf:
+    leaf = as_leaf(key, value)
+    check_possible(key, leaf)
+    return leaf
 
 
 def as_conditions(conditions: Condition | Sequence[Condition], link: Link) -> tuple[Condition, ...]:

@@ -7,9 +7,9 @@ from jaxtyping import Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError
-from jaxisrs.link.leaves import Leaf, Record, array_module, as_leaf, as_vector, is_traced
+from jaxisrs.link.leaves import Leaf, Record, array_module, as_leaf, as_scalar, as_vector, is_traced
 from jaxisrs.link.limits import MAX_CURVE_POINTS
-from jaxisrs.link.ranges import check_possible, checked, checked_scalar
+from jaxisrs.link.ranges import check_possible, checked
 
 SPECTRAL_AXES = ("wavelength_nm", "frequency_thz")
 AXES = (*SPECTRAL_AXES, "offset_thz", "gain_db")
@@ -79,7 +79,7 @@ Quantity: TypeAlias = Curve | Float[Leaf, ""]
 def as_quantity(key: str, value: Any, axes: tuple[str, ...] = SPECTRAL_AXES) -> Quantity:
     """A checked number, or a checked curve along one of `axes`."""
     if not isinstance(value, Curve):
-        return checked_scalar(key, value)
+        return checked(key, as_scalar(key, value, f"one number, or a Curve along {' or '.join(axes)}"))
     if value.axis not in axes:
         raise InputError(f"{key} is a curve along {value.axis}: its axis must be {' or '.join(axes)}")
     checked(key, value.value, np.max if value.axis == "offset_thz" else lambda values: np.median(np.abs(values)))

@@ -83,7 +83,7 @@ class Fiber(Record):
         self.temperature_k = checked_scalar("temperature_k", temperature_k)
         self.raman_gain_scale = checked_scalar("raman_gain_scale", raman_gain_scale)
         self.extra_loss_db_km = as_quantity("extra_loss_db_km", extra_loss_db_km)
-        _refuse_negative_loss(self.loss_db_km, self.extra_loss_db_km)
+        refuse_negative_loss(self.loss_db_km, self.extra_loss_db_km)
 
     @classmethod
     def preset(cls, name: str, **overrides: Any) -> "Fiber":
@@ -112,7 +112,7 @@ class Fiber(Record):
         return cls(**fields | overrides)
 
 
-def _refuse_negative_loss(loss: Quantity, extra: Quantity) -> None:
+def refuse_negative_loss(loss: Quantity, extra: Quantity) -> None:
     if is_traced(loss, extra) or np.min(values_of(extra)) >= 0:
         return
     corners_nm = np.array([1550.0])

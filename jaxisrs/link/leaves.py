@@ -6,7 +6,7 @@ NumPy keeps a scenario exact whatever JAX's precision is, and building a link th
 import dataclasses
 import reprlib
 from types import ModuleType
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,6 +16,9 @@ import numpy as np
 from jaxisrs.errors import InputError
 
 Leaf: TypeAlias = jax.Array | np.ndarray
+R = TypeVar("R", bound=eqx.Module)
+
+_INFINITE = 1e9  # in decibels
 
 
 class Record(eqx.Module):
@@ -24,6 +27,46 @@ class Record(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some fields changed, checked like a new one."""
         return dataclasses.replace(self, **changes)
+
+
+def unchecked(record: R, **changes: Any) -> R:
+    """A copy with some fields changed, past the constructor and its checks."""
+    copy = object.__new__(type(record))
+    vars(copy).update(vars(record))
+    for key, value in changes.items():
+        object.__setattr__(copy, key, value)
+    return copy
+
+
+class InfiniteField:
+    """A field that reads as ±∞ where its pytree leaf is a large finite number.
+
+    Optimizers such as L-BFGS subtract one pytree from another, and ∞ − ∞ would make every update NaN.
+    """
+
+    def __init__(self, key: str) -> None:
+        self._key = key
+
+    def __set__(self, record: Record, value: Any) -> None:
+        is_known = isinstance(value, np.ndarray) and value.dtype.kind == "f"
+        vars(record)[self._key] = _read_only(np.clip(value, -_INFINITE, _INFINITE)) if is_known else value
+
+    def __get__(self, record: Record | None, _owner: type) -> Any:
+        if record is None:
+            return self
+        value = vars(record)[self._key]
+        if not eqx.is_inexact_array(value):
+            return value
+        if is_traced(value):
+            return jnp.where(abs(value) > _INFINITE / 1e3, jnp.copysign(jnp.inf, jax.lax.stop_gradient(value)), value)
+        is_infinite = np.abs(value) > _INFINITE / 1e3
+        return _read_only(np.where(is_infinite, np.copysign(np.inf, value), value)) if is_infinite.any() else value
+
+
+def _read_only(array: Any) -> np.ndarray:
+    array = np.asarray(array)
+    array.flags.writeable = False
+    return array
 
 
 def is_traced(*trees: Any) -> bool:
@@ -35,7 +78,7 @@ def array_module(*trees: Any) -> ModuleType:
     return jnp if is_traced(*trees) else np
 
 
-def as_leaf(key: str, value: Any) -> Leaf:
+def as_leaf(key: str, value: Any, expected: str = "a number or a list of numbers") -> Leaf:
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     try:
@@ -43,16 +86,14 @@ def as_leaf(key: str, value: Any) -> Leaf:
     except ValueError:
         array = np.asarray(None)
     if array.dtype.kind not in "iuf" or (isinstance(value, list | tuple) and bool in map(type, value)):
-        raise InputError(f"{key} = {reprlib.repr(value)}: expected a number or a list of numbers")
-    array = array.astype(np.float64)
-    array.flags.writeable = False
-    return array
+        raise InputError(f"{key} = {reprlib.repr(value)}: expected {expected}")
+    return _read_only(array.astype(np.float64))
 
 
-def as_scalar(key: str, value: Any) -> Leaf:
-    leaf = as_leaf(key, value)
+def as_scalar(key: str, value: Any, expected: str = "one number") -> Leaf:
+    leaf = as_leaf(key, value, expected)
     if leaf.ndim:
-        raise InputError(f"{key} = {reprlib.repr(value)}: expected one number")
+        raise InputError(f"{key} = {reprlib.repr(value)}: expected {expected}")
     return leaf
 
 

@@ -10,3 +10,4 @@ MAX_LENGTH_KM = 500.0
 LENGTH_SLACK = 1e-6  # the share by which rounding may shorten a sum of lengths
 MAX_SPAN_POWER_W = 10.0
 MAX_CURVE_POINTS = 100_000
+MAX_USUAL_GAIN_DB = 40.0  # few amplifiers give more, so more gets a warning

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,12 +10,12 @@ from jaxtyping import Array, Float
 from jaxisrs.checks import expect
 from jaxisrs.errors import InputError
 from jaxisrs.link.channels import Channels, join_bands
-from jaxisrs.link.leaves import Leaf, Record, array_module, as_vector, is_traced
+from jaxisrs.link.leaves import Leaf, Record, array_module, as_vector, is_traced, unchecked
 from jaxisrs.link.limits import MAX_SPAN_POWER_W, MAX_SPANS
 from jaxisrs.link.ranges import check_possible
-from jaxisrs.link.span import Span
+from jaxisrs.link.span import DARK_IN_A_SPAN, Span
 from jaxisrs.numerics.arrays import fresh
-from jaxisrs.places import located
+from jaxisrs.places import located, warn_input
 
 
 class Link(Record):
@@ -78,7 +77,7 @@ class Link(Record):
         """
         power_dbm = as_vector("power_dbm", dbm, self.channels.count, "channels")
         check_possible("power_dbm", power_dbm)
-        return self.replace(channels=eqx.tree_at(lambda channels: channels.power_dbm, self.channels, power_dbm))
+        return self.replace(channels=unchecked(self.channels, power_dbm=power_dbm))
 
     def _pump_vector(self, key: str) -> Float[Array, " pumps"]:
         parts = [getattr(span.pumps, key) for span in self.spans]
@@ -89,18 +88,20 @@ class Link(Record):
         vector = as_vector(key, value, int(ends[-1]), "pumps")
         check_possible(key, vector)
         spans = [
-            eqx.tree_at(lambda span: getattr(span.pumps, key), span, vector[end - span.pumps.count : end])
+            unchecked(span, pumps=unchecked(span.pumps, **{key: vector[end - span.pumps.count : end]}))
             if span.pumps.count
             else span
             for span, end in zip(self.spans, ends, strict=True)
         ]
-        return self.replace(spans=spans)
+        link = unchecked(self, spans=tuple(spans))
+        link._check_total_power()
+        return link
 
     def _check_total_power(self) -> None:
+        own_dbm = self.channels.power_dbm
         for index, span in enumerate(self.spans):
-            if is_traced(self.channels.power_dbm, span.power_dbm, span.pumps.power_mw):
+            if is_traced(own_dbm, span.power_dbm, span.pumps.power_mw):
                 continue
-            own_dbm = np.asarray(self.channels.power_dbm)
             launch_dbm = own_dbm if span.power_dbm is None else np.where(np.isfinite(own_dbm), span.power_dbm, own_dbm)
             total_w = (np.sum(10 ** (launch_dbm / 10)) + np.sum(span.pumps.power_mw)) / 1e3
             if total_w > MAX_SPAN_POWER_W:
@@ -118,13 +119,29 @@ def check_amplifier_count(amplifier: Any, band_count: int) -> None:
         )
 
 
+def _check_dark_channels(power_dbm: Leaf, channels: Channels) -> None:
+    launch_dbm = as_vector("power_dbm", power_dbm, channels.count, "channels")
+    if is_traced(launch_dbm, channels.power_dbm):
+        return
+    is_dark = np.isinf(channels.power_dbm)
+    if np.any(np.isinf(launch_dbm) & ~is_dark):
+        raise InputError(DARK_IN_A_SPAN)
+    dropped_thz = channels.frequency_thz[is_dark & np.isfinite(launch_dbm)]
+    if len(dropped_thz) and (power_dbm.ndim or is_dark.all()):
+        warn_input(
+            f"power_dbm gives a launch to {len(dropped_thz)} dark channel(s), the first at {dropped_thz[0]:.3f} THz, "
+            "and they stay dark. Light them by the channels' own power_dbm, or write -inf for them here too"
+        )
+
+
 def _check_span(where: str, span: Span, previous: Span | None, channels: Channels) -> None:
     with located(where):
         check_amplifier_count(span.amplifier, channels.band_count)
     if span.power_dbm is None:
         return
     power_dbm: Leaf = span.power_dbm
-    as_vector(f"{where}: power_dbm", power_dbm, channels.count, "channels")
+    with located(where):
+        _check_dark_channels(power_dbm, channels)
     before = (previous.amplifiers if previous else ()) + (span.amplifiers if span.repeat > 1 else ())
     if fixed := next((amplifier for amplifier in before if amplifier.has_fixed_gain), None):
         key = "gain_db" if fixed.output_dbm is None else "output_dbm"

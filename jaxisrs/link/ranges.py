@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from jaxisrs.constants import DB_PER_NEPER, LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError
 from jaxisrs.link.leaves import Leaf, as_scalar, as_vector, is_traced
-from jaxisrs.link.limits import MAX_LENGTH_KM, MAX_SPAN_POWER_W
+from jaxisrs.link.limits import MAX_LENGTH_KM, MAX_SPAN_POWER_W, MAX_USUAL_GAIN_DB
 from jaxisrs.places import located, warn_input
 
 Interval: TypeAlias = tuple[float, float]
@@ -24,15 +24,15 @@ class Slip:
 
     unit: str
     convert: Callable[[float], float]
-    certain: bool = True  # refused even where the value as written is possible
+    plausible: Interval = (-math.inf, math.inf)  # as converted; outside it the hint would be far-fetched
 
 
-def _scaled(unit: str, factor: float, certain: bool = True) -> Slip:
-    return Slip(unit, lambda value: value * factor, certain)
+def _scaled(unit: str, factor: float, plausible: Interval = (-math.inf, math.inf)) -> Slip:
+    return Slip(unit, lambda value: value * factor, plausible)
 
 
-def _inverted(unit: str, certain: bool = True) -> Slip:
-    return Slip(unit, lambda value: LIGHT_SPEED_NM_THZ / value, certain)
+def _inverted(unit: str) -> Slip:
+    return Slip(unit, lambda value: LIGHT_SPEED_NM_THZ / value)
 
 
 @dataclass(frozen=True)
@@ -53,15 +53,20 @@ class Range:
     def likely_slip(self, value: float) -> Slip | None:
         if value == 0 or not math.isfinite(value):
             return None
-        return next((slip for slip in self.slips if self.is_usual(slip.convert(value))), None)
+        for slip in self.slips:
+            meant = slip.convert(value)
+            if self.is_usual(meant) and slip.plausible[0] <= meant < slip.plausible[1]:
+                return slip
+        return None
 
 
 _FREQUENCY_SLIPS = (_scaled("Hz", 1e-12), _scaled("GHz", 1e-3), _inverted("nm"))
 _WAVELENGTH_SLIPS = (_scaled("m", 1e9), _scaled("µm", 1e3), _inverted("THz"))
-_RATE_SLIPS = (_scaled("Hz", 1e-9), _scaled("MHz", 1e-3), _scaled("THz", 1e3))
+_RATE_SLIPS = (_scaled("Hz", 1e-9), _scaled("MHz", 1e-3, (10, 500)), _scaled("THz", 1e3, (10, 100.1)))
 _WAVELENGTH = Range((750, 3000), (1150, 1800), _WAVELENGTH_SLIPS)
 # Hollow-core fiber really has γ near 5e-4 /W/km, so only larger values count as this slip.
-_GAMMA_IN_SI = Slip("1/(W m)", lambda value: value * 1e3 if value > 5.5e-4 else math.nan)
+_GAMMA_IN_SI = _scaled("1/(W m)", 1e3, (0.55, 10))
+_IN_METERS = _scaled("m", 1e-3, (10, math.inf))
 _LUMPED_LOSS = Range((0, 60))
 
 RANGES = {
@@ -75,22 +80,22 @@ RANGES = {
     "power_dbm": Range((-150, 40), (-50, 23), off=-math.inf),
     "transceiver_snr_db": Range((-20, 200), (5, 100), off=math.inf),
     "excess_kurtosis": Range((-1, 10)),
-    "length_km": Range((1e-3, MAX_LENGTH_KM), (0.5, MAX_LENGTH_KM), (_scaled("m", 1e-3),)),
-    "at_km": Range((0, MAX_LENGTH_KM), (0, MAX_LENGTH_KM), (_scaled("m", 1e-3),)),
+    "length_km": Range((1e-3, MAX_LENGTH_KM), (0.5, MAX_LENGTH_KM), (_IN_METERS,)),
+    "at_km": Range((0, MAX_LENGTH_KM), (0, MAX_LENGTH_KM), (_IN_METERS,)),
     "db": Range((-0.5, 60)),  # an OTDR reads a splice between unlike fibers as a small gain
     "connector_in_db": _LUMPED_LOSS,
     "connector_out_db": _LUMPED_LOSS,
     "input_loss_db": _LUMPED_LOSS,
     "output_loss_db": _LUMPED_LOSS,
-    "power_mw": Range((0, 1e3 * MAX_SPAN_POWER_W), (5, 1e3 * MAX_SPAN_POWER_W), (_scaled("W", 1e3, False),), off=0),
+    "power_mw": Range((0, 1e3 * MAX_SPAN_POWER_W), (5, 1e3 * MAX_SPAN_POWER_W), (_scaled("W", 1e3),), off=0),
     "loss_db_km": Range(
         (0, 100),
         (0.1, 1),
-        (_scaled("dB/m", 1e3), _scaled("1/m", 1e3 * DB_PER_NEPER), _scaled("1/km", DB_PER_NEPER, False)),
+        (_scaled("dB/m", 1e3), _scaled("1/m", 1e3 * DB_PER_NEPER), _scaled("1/km", DB_PER_NEPER)),
         off=0,
     ),
     "dispersion_ps_nm_km": Range(
-        (-500, 500), (0.05, 150), (_scaled("s/m²", 1e6), _scaled("ps/nm/m", 1e3, False)), off=0, signed=True
+        (-500, 500), (0.05, 150), (_scaled("s/m²", 1e6), _scaled("ps/nm/m", 1e3)), off=0, signed=True
     ),
     "slope_ps_nm2_km": Range((-5, 5), (1e-3, 0.5), (_scaled("s/m³", 1e-3),), off=0, signed=True),
     "gamma_per_w_km": Range((0, 100), (0.3, 10), (_GAMMA_IN_SI,), off=0),
@@ -98,10 +103,10 @@ RANGES = {
     "raman_gain_per_w_km": Range(
         (0, 50), (0.05, 5), (_scaled("1/(W m)", 1e3), _scaled("m/W, for an area of 80 µm²", 1e3 / 80e-12)), off=0
     ),
-    "rayleigh_per_km": Range((0, 1e-2), (1e-5, 1e-3), (_scaled("1/m", 1e3, False),), off=0),
-    "temperature_k": Range((1, 1000), (200, 400), (Slip("°C", lambda value: value + 273.15, False),)),
+    "rayleigh_per_km": Range((0, 1e-2), (1e-5, 1e-3), (_scaled("1/m", 1e3),), off=0),
+    "temperature_k": Range((1, 1000), (200, 400), (Slip("°C", lambda value: value + 273.15),)),
     "noise_figure_db": Range((-20, 60), (-20, 30)),  # `Amplifier` has a warning of its own below 0
-    "gain_db": Range((-60, 80)),
+    "gain_db": Range((-60, 80), (-60, MAX_USUAL_GAIN_DB)),
     "max_output_dbm": Range((-50, 50), off=math.inf),
     "output_dbm": Range((-50, 40), (-20, 37)),
     "tilt_db": Range((-40, 40), (-15, 15)),
@@ -142,14 +147,12 @@ def check_possible(key: str, leaf: Leaf) -> None:
 
 
 def check_usual(key: str, value: float) -> None:
-    """Refuse a sure slip of unit, and warn of a value that is only unusual."""
+    """Warn of a value that is possible but unusual, and name the slip of unit that may lie behind it."""
     rule = RANGES[key]
     if rule.is_usual(value):
         return
     slip = rule.likely_slip(value)
     stated = f"{key.split()[-1]} = {value:.10g}"
-    if slip and slip.certain:
-        raise InputError(f"{stated}: no real link has such a value.{_meaning(slip, value)}")
     warn_input(f"{stated} is unusual: most lie between {rule.usual[0]:g} and {rule.usual[1]:g}.{_meaning(slip, value)}")
 
 

@@ -11,13 +11,25 @@ from jaxtyping import Float
 from jaxisrs.checks import expect
 from jaxisrs.errors import InputError
 from jaxisrs.link.amplifier import Amplifier
-from jaxisrs.link.curve import Quantity, as_quantity
+from jaxisrs.link.curve import Quantity, as_quantity, values_of
 from jaxisrs.link.fiber import Fiber
-from jaxisrs.link.leaves import Leaf, Record, as_count, as_leaf, as_scalar, as_vector, is_traced, one_each
+from jaxisrs.link.leaves import (
+    InfiniteField,
+    Leaf,
+    Record,
+    as_count,
+    as_leaf,
+    as_scalar,
+    as_vector,
+    is_traced,
+    one_each,
+)
 from jaxisrs.link.limits import LENGTH_SLACK, MAX_LOSSES_PER_SPAN, MAX_SECTIONS_PER_SPAN, MAX_SPANS
 from jaxisrs.link.pumps import Pumps
 from jaxisrs.link.ranges import check_possible, checked, checked_scalar
-from jaxisrs.places import located
+from jaxisrs.places import located, warn_input
+
+DARK_IN_A_SPAN = "power_dbm = -inf in a span: a channel is dark on the whole line, by its own power_dbm"
 
 
 class Losses(Record):
@@ -58,7 +70,7 @@ class Span(Record):
         connector_out_db: Loss at the output, which channels and backward pumps pass.
         losses: `Losses`, or a list of `{"at_km": …, "db": …}`.
         power_dbm: This span's launch in place of the channels' own: one value, or one for each channel in rising
-            frequency. Dark channels stay dark.
+            frequency. Dark channels stay dark, so a list has `-inf` for them.
         sections: In place of `fiber` and `length_km`, which are then `None`: a `Section` for each fiber, from the
             span's start. A splice's loss is one of `losses`.
         pump_loss_db: Loss that only the pumps pass, before the connector: a number or a `Curve`.
@@ -107,8 +119,14 @@ class Span(Record):
         self.losses = losses if isinstance(losses, Losses) else _listed_losses(losses or ())
         self.power_dbm = None if power_dbm is None else checked("power_dbm", as_leaf("power_dbm", power_dbm))
         _check_inside(self.losses.at_km, self.total_length_km)
-        if self.power_dbm is not None and not is_traced(self.power_dbm) and np.isinf(self.power_dbm).any():
-            raise InputError("power_dbm = -inf in a span: a channel is dark on the whole line, by its own power_dbm")
+        if self.power_dbm is not None and not is_traced(self.power_dbm) and np.isinf(self.power_dbm).all():
+            raise InputError(DARK_IN_A_SPAN)
+        if self.pumps.count and any(_has_flat_loss(each.fiber) for each in self.sections or [self]):
+            warn_input(
+                "the span has pumps, but its fiber's loss_db_km is flat. Real fiber loses more at the pumps' "
+                "wavelengths, so the Raman gain may be overstated by decibels. Give the loss as a curve, or take a "
+                "preset and add the difference as extra_loss_db_km"
+            )
 
     @property
     def amplifiers(self) -> tuple[Amplifier, ...]:
@@ -137,6 +155,15 @@ class Span(Record):
             return self.replace(fiber=fibers[0])
         pairs = zip(self.sections, fibers, strict=True)
         return self.replace(sections=[section.replace(fiber=fiber) for section, fiber in pairs])
+
+
+Span.power_dbm = InfiniteField("power_dbm")  # type: ignore[assignment]
+
+
+def _has_flat_loss(fiber: Any) -> bool:
+    """A lossless fiber is an idealization, and is meant."""
+    losses = [values_of(fiber.loss_db_km), values_of(fiber.extra_loss_db_km)]
+    return not is_traced(losses) and bool(np.any(losses[0])) and not any(np.ptp(each) for each in losses)
 
 
 def _as_fiber(fiber: Any) -> Fiber:

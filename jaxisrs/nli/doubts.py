@@ -145,5 +145,8 @@ def _mixing(
     other_w = matmul(others, power_w)
     nearest_thz2 = divide(other_w, matmul(1 / spread_thz2, power_w))
     efficiency_km2 = others / (effective_km**-2 + span.geometry.mismatch**2 * nearest_thz2[:, None] / ends)
-    mixing = _MIXING_OVERLAP * divide(other_w, density_w_thz) * matmul(efficiency_km2, power_w * density_w_thz)
+    # As much lands on a weak channel as on its neighbors. That is large beside its own NLI, but not beside its ASE.
+    mean_density_w_thz = divide(jnp.sum(power_w), jnp.sum(jnp.where(power_w > 0, bandwidth_thz, 0)))
+    reference_w_thz = jnp.maximum(density_w_thz, mean_density_w_thz)
+    mixing = _MIXING_OVERLAP * divide(other_w, reference_w_thz) * matmul(efficiency_km2, power_w * density_w_thz)
     return jnp.where(jnp.count_nonzero(power_w) > 2, mixing, 0)

@@ -23,7 +23,7 @@ from jaxisrs.packing.packed import NUMBER, Line, PackedAmplifier, PackedCurve, P
 _IDLE_PUMP_NM = 1450.0
 
 
-def pack(link: Link) -> Line:
+def pack(link: Link, by_repeat: bool = False) -> Line:
     spans, channels = fresh((link.spans, link.channels))
     launches = [channels.power_dbm if span.power_dbm is None else span.power_dbm for span in spans]
     forward = [np.array([way == "forward" for way in span.pumps.direction]) for span in spans]
@@ -46,14 +46,14 @@ def pack(link: Link) -> Line:
         db=_stack_padded([span.losses.db for span in spans], [0.0] * len(spans)),
         power_dbm=_stack([array_module(dbm).broadcast_to(dbm, (channels.count,)) for dbm in launches]),
     )
-    return Line(channels, packed, Stage(*np.array(list_stages(link), np.int32).T))
+    return Line(channels, packed, Stage(*np.array(list_stages(link, by_repeat), np.int32).T))
 
 
-def list_stages(link: Link) -> list[tuple[int, int, int]]:
+def list_stages(link: Link, by_repeat: bool = False) -> list[tuple[int, int, int]]:
     """Each `Stage`, as plain numbers. After a fixed gain the launch differs, so that span needs its own solve."""
     stages = []
     for index, span in enumerate(link.spans):
-        if span.has_fixed_gain:
+        if span.has_fixed_gain or by_repeat:
             counts = [1] * span.repeat
         elif index and link.spans[index - 1].has_fixed_gain and span.repeat > 1:
             counts = [1, span.repeat - 1]

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxisrs.link import Channels
+from jaxisrs.link.leaves import unchecked
 from jaxisrs.packing.packed import Line, PackedCurve
 
 _CHANNEL_STEP = 8
@@ -38,16 +39,14 @@ def _with_dark_channels(channels: Channels, count: int) -> Channels:
     # No nearer than the real ones, so that the closed form takes the same branch.
     spacing_thz = max(channels.symbol_rate_gbd[-1] / 1e3, min(np.diff(channels.frequency_thz), default=0))
     steps = np.maximum(np.arange(count) - channels.count + 1, 0)
-    fields = vars(padded) | {
+    fields = {
         "frequency_thz": padded.frequency_thz + min(spacing_thz, max(channels.symbol_rate_gbd) / 250) * steps,
         "power_dbm": _extended(channels.power_dbm, count, -np.inf),
         "modulation": channels.modulation + channels.modulation[-1:] * (count - channels.count),
         "band": (0,) * count,
     }
     # Past the constructor, which would judge the dark channels as if a user had written them.
-    unchecked = object.__new__(Channels)
-    vars(unchecked).update(fields)
-    return unchecked
+    return unchecked(padded, **fields)
 
 
 def _with_round_length(node: Any) -> Any:

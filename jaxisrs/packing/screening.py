@@ -5,15 +5,21 @@ from collections.abc import Iterator
 from functools import reduce
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
+from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError
 from jaxisrs.link.channels import overlaps_next
-from jaxisrs.link.leaves import Leaf, array_module, is_traced
+from jaxisrs.link.curve import AXES
+from jaxisrs.link.leaves import Leaf, array_module, is_traced, unchecked
 from jaxisrs.link.limits import LENGTH_SLACK, MAX_SPAN_POWER_W
 from jaxisrs.link.ranges import RANGES, check_possible
-from jaxisrs.packing.packed import Line, PackedCurve
+from jaxisrs.link.span import DARK_IN_A_SPAN
+from jaxisrs.numerics.failures import stand_in
+from jaxisrs.packing.packed import Line, PackedCurve, PackedFiber
 
 
 def is_possible(line: Line) -> Bool[Leaf, ""]:
@@ -48,7 +54,7 @@ def refuse_impossible(line: Line) -> None:
 
 def _quantities(line: Line) -> Iterator[tuple[str, Any]]:
     for record in (
-        vars(line.channels),
+        {key: getattr(line.channels, key) for key in vars(line.channels)},
         *(part._asdict() for part in (line.spans, line.spans.fibers, line.spans.amplifiers)),
     ):
         for key, value in record.items():
@@ -67,9 +73,54 @@ def _faults(line: Line) -> dict[str, Any]:
             channels.frequency_thz, channels.symbol_rate_gbd
         ),
         "at_km lies past the span's length_km": spans.at_km > spans.length_km[:, None] * (1 + LENGTH_SLACK),
+        DARK_IN_A_SPAN: line.lit & (spans.power_dbm == -np.inf),
+        "a fiber's loss_db_km and extra_loss_db_km add up to less than 0": _has_negative_loss(spans.fibers),
         "a section's length_km must be positive": spans.has_section & (spans.section_km <= 0),
         "tilt_db needs gain_db or output_dbm": ~amplifiers.has_fixed_gain & (amplifiers.tilt_db != 0),
         "ripple_db needs gain_db or output_dbm": ~amplifiers.has_fixed_gain[..., None]
         & (amplifiers.ripple_db.value != 0),
         f"power_dbm and power_mw add up to more than {MAX_SPAN_POWER_W:g} W": total_mw > 1.000001e3 * MAX_SPAN_POWER_W,
     }
+
+
+def _has_negative_loss(fibers: PackedFiber) -> Bool[Leaf, "..."]:
+    """The sum of two curves is least at a corner of one of them."""
+    loss = fibers.loss_db_km
+    extra = fibers.extra_loss_db_km
+    if not is_traced(extra.value) and np.min(extra.value) >= 0:
+        return np.array(False)
+    if min(loss.value.shape[-1], extra.value.shape[-1]) == 1:
+        return loss.value.min(axis=-1) + extra.value.min(axis=-1) < -1e-6
+
+    def of_fiber(loss: PackedCurve, extra: PackedCurve) -> Bool[Leaf, " corners"]:
+        corners_thz = jnp.concatenate([_corners_thz(loss), _corners_thz(extra)])
+        return loss.at(corners_thz) + extra.at(corners_thz) < -1e-6
+
+    return jax.vmap(jax.vmap(of_fiber))(loss, extra) if is_traced(loss, extra) else np.array(False)
+
+
+def _corners_thz(curve: PackedCurve) -> Leaf:
+    points = jnp.maximum(curve.points, 1)  # a number's one point is 0
+    return jnp.where(curve.axis == AXES.index("wavelength_nm"), LIGHT_SPEED_NM_THZ / points, points)
+
+
+def within_ranges(line: Line) -> Line:
+    """The line with each traced number moved into its range, so that an impossible one cannot spread NaN."""
+
+    def moved(key: str, value: Any) -> Any:
+        if isinstance(value, PackedCurve):
+            return value._replace(value=moved(key, value.value))
+        if key not in RANGES or not is_traced(value):
+            return value
+        low, high = RANGES[key].possible
+        return stand_in(value, jnp.where(RANGES[key].holds(value), value, jnp.where(value > high, high, low)))
+
+    def of_part(part: Any) -> Any:
+        return part._replace(**{key: moved(key, value) for key, value in part._asdict().items()})
+
+    spans = of_part(line.spans)._replace(fibers=of_part(line.spans.fibers), amplifiers=of_part(line.spans.amplifiers))
+    section_km = spans.section_km
+    if is_traced(section_km):
+        section_km = jnp.where(spans.has_section, moved("length_km", section_km), 0)
+    channels = {key: moved(key, getattr(line.channels, key)) for key in vars(line.channels)}
+    return Line(unchecked(line.channels, **channels), spans._replace(section_km=section_km), line.stages)

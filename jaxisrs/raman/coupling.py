@@ -41,9 +41,7 @@ def make_waves(span: PackedSpan, channel_thz: Float[Array, " channels"], launch_
 
 
 def attenuation_per_km(fiber: PackedFiber, frequency_thz: Float[Array, " waves"]) -> Float[Array, " waves"]:
-    """NaN where a traced `extra_loss_db_km` makes it negative, so that the solve fails."""
-    loss_db_km = fiber.loss_db_km.at(frequency_thz) + fiber.extra_loss_db_km.at(frequency_thz)
-    return jnp.where(loss_db_km < -1e-6, jnp.nan, loss_db_km) / DB_PER_NEPER
+    return (fiber.loss_db_km.at(frequency_thz) + fiber.extra_loss_db_km.at(frequency_thz)) / DB_PER_NEPER
 
 
 def coupling(

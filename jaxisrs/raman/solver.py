@@ -51,7 +51,9 @@ def solve(span: PackedSpan, waves: Waves, node_count: int, judged: Bool[Array, "
         relaxed, settled = _relax(grid, waves, passive, len(span.power_mw))
         log_gain = _shoot(grid, waves, relaxed)
         error_db = DB_PER_NEPER * jnp.max(jnp.where(judged, jnp.abs(log_gain - relaxed), 0))
-        return log_gain, jnp.where(settled & jnp.all(jnp.isfinite(log_gain)), error_db, jnp.inf)
+        is_found = settled & jnp.all(jnp.isfinite(log_gain))
+        # A failed solve goes on with a finite profile, which keeps NaN out of a masked gradient.
+        return jnp.where(is_found, log_gain, jnp.minimum(passive, 0)), jnp.where(is_found, error_db, jnp.inf)
 
     def image(log_gain: Field) -> Field:
         return passive + raman_gain(grid, waves, waves.launch_w * jnp.exp(log_gain))

@@ -15,7 +15,7 @@ from jaxisrs.errors import ValidityWarning
 from jaxisrs.line.measured import stack_measured
 from jaxisrs.line.profile import Profile
 from jaxisrs.line.propagation import Propagation, propagate
-from jaxisrs.line.refinement import NODE_COUNTS, Status, known, refine, status_of, void_unless
+from jaxisrs.line.refinement import NODE_COUNTS, Status, known, refine, status_of
 from jaxisrs.link import Link
 from jaxisrs.link.leaves import is_traced
 from jaxisrs.link.ranges import RANGES, checked_scalar
@@ -27,10 +27,11 @@ from jaxisrs.nli.model import NliModel
 from jaxisrs.nli.models import as_model
 from jaxisrs.numerics.arrays import fresh, from_db, to_db
 from jaxisrs.numerics.compiling import is_staging, quick_jit
+from jaxisrs.numerics.failures import nan_unless
 from jaxisrs.packing.pack import pack
 from jaxisrs.packing.packed import Line
 from jaxisrs.packing.rounding import with_round_shapes
-from jaxisrs.packing.screening import is_possible
+from jaxisrs.packing.screening import is_possible, within_ranges
 from jaxisrs.snr.result import Result
 from jaxisrs.snr.trimming import first_channels
 from jaxisrs.snr.validity import find_warnings, warning_sentences
@@ -67,8 +68,8 @@ def evaluate(
         gap_db: Lowers each SNR in the throughput, for codes that fall short of capacity.
         throw: Whether a failed solve raises, and warnings are issued. Nothing can raise under `jit` or `vmap`. There,
             as with `throw=False`, a failure gives NaN and `converged == False`.
-        profile: A measured `Profile` in place of the channels' solved one: one for all spans, or one for each entry of
-            `link.spans`.
+        profile: A measured `Profile` in place of the channels' solved one: one for all spans, one for each entry of
+            `link.spans`, or one for each span with its repeats, as `raman_profile` returns them.
         nodes: The number of solver nodes along a span. `None` starts with 33 and, outside `jit` and `vmap`, refines
             until the error is below 0.005 dB. Inside them, give 65 for watts of pump power on a long span.
         droop: Whether noise takes a share of each amplifier's power. Over N spans the sum n of the optical noises then
@@ -78,18 +79,19 @@ def evaluate(
         InputError: A `ValueError`, for bad input.
         SolveError: If the Raman equations found no solution that passed its checks.
     """
-    line = pack(expect("link", link, Link))
+    by_repeat = isinstance(profile, list | tuple) and len(profile) > len(expect("link", link, Link).spans)
+    line = pack(expect("link", link, Link), by_repeat)
     gap_db = checked_scalar("gap_db", gap_db)
     model, profile = fresh((as_model(nli), profile))
     options = _Options(as_flag("coherent", coherent), gap_db, as_flag("droop", droop))
-    measured, covers = (None, True) if profile is None else stack_measured(profile, line)
+    measured, covers = (None, True) if profile is None else stack_measured(profile, line, by_repeat)
     valid = is_possible(line) & check_prepared(model, line, throw) & covers & RANGES["gap_db"].holds(gap_db)
 
     # Samples may hold detail that a solved profile lacks.
     node_counts = NODE_COUNTS if profile is None else NODE_COUNTS[2:]
     arguments = (model, options, measured, valid)
     if is_staging(jax.tree.leaves((line, arguments))) or not _takes_any_shape(model):
-        result = refine(line, partial(_evaluate, line, *arguments), nodes, throw, node_counts)
+        result = refine(line, partial(_evaluate, within_ranges(line), *arguments), nodes, throw, node_counts)
     else:
         padded = refine(line, partial(_evaluate, with_round_shapes(line), *arguments), nodes, throw, node_counts)
         result = first_channels(padded, line.channels.count)
@@ -149,7 +151,7 @@ def _evaluate(
         solver_error_db=jnp.max(crossing.solution.error_db),
         converged=converged,
         warnings=jax.tree.map(lambda flag: flag & converged, cautions),
-        **void_unless(converged, values),
+        **nan_unless(converged, values),
     ), status
 
 

@@ -3,12 +3,14 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.line.propagation import CURVES, Propagation
+from jaxisrs.link.limits import MAX_USUAL_GAIN_DB
 from jaxisrs.nli.model import Interference
 from jaxisrs.packing.packed import Line
 
@@ -23,6 +25,7 @@ _NUMERICAL_SHARE = 0.0233  # 0.1 dB
 _FORMAT_SHARE_OF_NOISE = 0.05  # 0.22 dB of SNR
 _MOST_DEPLETION_DB = 0.05
 _STRONGEST_NLI = 0.1
+_FAINTEST_NLI = 1e-8  # below this, no error in it can matter
 _MOST_MEASURED_GAP_DB = 1.0
 _LISTED_RUNS = 6
 _UNSET: Any = None  # for a later cause, in a `Warnings` that a program builds without it
@@ -49,8 +52,8 @@ _SENTENCES = {
     "was bounded, so the NLI may be understated. Use --nli egn.",
     "published_spm": "the paper's SPM formula fails for this profile or bandwidth. Use the closed-form or the integral "
     "model.",
-    "profile_mismatch": "the measured gain is over 1 dB from what the link's pumps and loss give. Raman ASE comes from "
-    "those pumps, so it may be off. Describe the pumps and losses that were measured.",
+    "profile_mismatch": "the measured gain is over 1 dB from the one that the link's description gives, and the Raman "
+    "ASE still comes from that description. Describe the span as it was when it was measured.",
     "unlike_sections": "a span's sections have dispersions of opposite sign, or one has almost none, so the NLI may be "
     "off by decibels. Use --nli egn.",
     "pump_mixing": "a forward pump on the other side of the fiber's zero of dispersion is nearly phase-matched, so it "
@@ -58,6 +61,8 @@ _SENTENCES = {
     "modulation_format": "the model leaves out part of the modulation format's effect, which may put the SNR off by "
     "0.25 dB or more, most often too low. Use --nli egn.",
     "egn_error": "the EGN model's numerical error may be above 0.1 dB of NLI. Raise Egn(effort=...) in Python.",
+    "high_gain": f"an amplifier between two spans gives over {MAX_USUAL_GAIN_DB:g} dB of gain, which few real ones "
+    "can. Shorten the span, or add pumps.",
 }
 
 
@@ -84,6 +89,7 @@ class Warnings(eqx.Module):
     pump_mixing: Bool[Array, " channels"] = _UNSET
     modulation_format: Bool[Array, " channels"] = _UNSET
     egn_error: Bool[Array, " channels"] = _UNSET
+    high_gain: Bool[Array, " channels"] = _UNSET
 
     def as_dict(self) -> dict[str, Bool[Array, " channels"]]:
         """Return each cause's array by its name."""
@@ -100,7 +106,8 @@ def find_warnings(
     """`noise` is every noise together, as a ratio to the channel's power."""
     crossing, inner, last = propagation
     repeats = line.stages.repeat[:, None] > 1
-    doubts = nli.doubts
+    matters = nli.total + nli.doubts.four_wave_mixing > _FAINTEST_NLI
+    doubts = jax.tree.map(lambda doubt: doubt * matters, nli.doubts)
     amplifier_curves = last.past_end | (inner.past_end & repeats[:, None])
     curves = jnp.any(jnp.concatenate([crossing.past_end, amplifier_curves], axis=1), axis=0) & line.lit
     pump_gap_thz = jnp.abs(LIGHT_SPEED_NM_THZ / line.spans.wavelength_nm[..., None] - line.channels.frequency_thz)
@@ -111,7 +118,7 @@ def find_warnings(
         "poor_fit": doubtful & (2 * doubts.poor_fit > doubts.low_dispersion),
         "low_dispersion": doubtful & (2 * doubts.low_dispersion > doubts.poor_fit),
         "four_wave_mixing": doubts.four_wave_mixing > _MIXING_SHARE * doubts.total,
-        "span_coherence": nli.coherence_shortfall > _COHERENCE_SHARE * (nli.spm + nli.xpm),
+        "span_coherence": matters & (nli.coherence_shortfall > _COHERENCE_SHARE * (nli.spm + nli.xpm)),
         "ase_depletion": ~jnp.all(crossing.depletion_db <= _MOST_DEPLETION_DB, axis=0),
         "strong_nli": nli.total > _STRONGEST_NLI,
         "curve_past_end": jnp.any(curves, axis=0),
@@ -119,7 +126,7 @@ def find_warnings(
             (pump_gap_thz < line.bandwidth_thz / 2) & (line.spans.power_mw[..., None] > 0), (0, 1)
         ),
         "amplifier_overload": jnp.any(last.overloaded | (inner.overloaded & repeats), axis=0),
-        "format_bound": nli.format_excess > _FORMAT_SHARE * (nli.spm + nli.xpm),
+        "format_bound": matters & (nli.format_excess > _FORMAT_SHARE * (nli.spm + nli.xpm)),
         "published_spm": (errors + doubts.published_spm > _CLOSED_FORM_SHARE * doubts.total)
         & (3 * doubts.published_spm > errors),
         "profile_mismatch": jnp.any(crossing.measured_gap_db > _MOST_MEASURED_GAP_DB, axis=0),
@@ -127,6 +134,9 @@ def find_warnings(
         "pump_mixing": jnp.any(crossing.pump_mixing, axis=0),
         "modulation_format": nli.format_error > _FORMAT_SHARE_OF_NOISE * noise,
         "egn_error": nli.numerical_error > _NUMERICAL_SHARE * nli.total,
+        # The last amplifier only feeds the receiver, which needs far less than the launch.
+        "high_gain": jnp.any(last.total_gain_db[:-1] > MAX_USUAL_GAIN_DB, axis=0)
+        | jnp.any((inner.total_gain_db > MAX_USUAL_GAIN_DB) & repeats, axis=0),
     }
     return Warnings(**{name: flag & line.lit for name, flag in flags.items()}, _curves=jnp.any(curves, axis=1))
 

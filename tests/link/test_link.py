@@ -9,6 +9,7 @@ import pytest
 
 import jaxisrs as ji
 from jaxisrs.link.curve import at_wavelength
+from jaxisrs.link.ranges import RANGES, checked
 from jaxisrs.link.silica import raman_spectrum
 
 AMPLIFIER = ji.Amplifier(5)
@@ -210,3 +211,64 @@ def test_names_may_come_as_numpy_arrays():
     ways, formats = ["forward", "backward"], ["qpsk", "16qam"]
     assert ji.Pumps([1420, 1450], 100, np.array(ways)) == ji.Pumps([1420, 1450], 100, ways)
     assert ji.Channels([193, 194], 32, 0, None, np.array(formats)) == ji.Channels([193, 194], 32, 0, None, formats)
+
+
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [("gamma_per_w_km", 0.0007), ("gamma_per_w_km", 0.01), ("raman_gain_per_w_km", 1e-4), ("loss_db_km", 0.001)],
+)
+def test_what_is_possible_gets_at_most_a_warning(key, value):
+    with pytest.warns(ji.InputWarning, match=f"{key} = {value:g} is unusual"):
+        assert getattr(ji.Fiber.preset("ssmf", **{key: value}), key) == value
+
+
+@pytest.mark.filterwarnings("ignore::jaxisrs.errors.InputWarning")
+@pytest.mark.parametrize("key", RANGES)
+def test_no_range_has_a_hole(key):
+    sizes = np.geomspace(1e-15, 1e5, 200)
+    possible = [value for value in (*sizes, *-sizes) if RANGES[key].holds(value)]
+    assert [checked(key, np.array(value)) for value in possible] == possible
+
+
+def test_a_hint_on_the_unit_is_not_far_fetched():
+    with pytest.raises(ji.InputError, match=r"between 0.001 and 500\.$"):
+        ji.Span("ssmf", 520, amplifier=AMPLIFIER)
+    with pytest.warns(ji.InputWarning, match=r"between 1 and 500\.$"):
+        ji.Channels(198.5, 0.155, 0)
+
+
+@pytest.mark.parametrize("value", [lambda f: 20, [20, 21]])
+def test_a_gain_of_the_wrong_kind_is_sent_to_curve(value):
+    with pytest.raises(ji.InputError, match=r"gain_db = .*: expected one number, or a Curve along wavelength_nm"):
+        ji.Amplifier(5, gain_db=value)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"gain_db": 49}, "gain_db = 49 is unusual"),
+        ({"gain_db": 20, "gain_range_db": (8, 15)}, r"gain_db = 20 lies outside its own gain_range_db = \[8, 15\]"),
+        ({"output_dbm": 20, "tilt_db": 3, "tilt_range_db": (-1, 1)}, "tilt_db = 3 lies outside"),
+    ],
+)
+def test_a_setting_that_the_amplifier_cannot_have_warns(settings, message):
+    with pytest.warns(ji.InputWarning, match=message):
+        ji.Amplifier(5, **settings)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("loss", [0.2, ji.Curve(wavelength_nm=[1400, 1600], value=[0.2, 0.2])])
+def test_a_pumped_span_with_a_flat_loss_warns(loss):
+    flat = ji.Fiber.preset("ssmf", loss_db_km=loss)
+    unpumped = ji.Span(sections=[ji.Section("ssmf", 40), ji.Section(flat, 40)], amplifier=AMPLIFIER)
+    with pytest.warns(ji.InputWarning, match="loss_db_km is flat"):
+        unpumped.replace(pumps=ji.Pumps(1450, 300, "backward"))
+
+
+def test_a_spans_launch_for_a_dark_channel_warns_unless_it_is_dark_too():
+    channels = ji.Channels([193, 194], 32, [0, -np.inf])
+    with pytest.warns(ji.InputWarning, match=r"spans\[0\]: power_dbm gives a launch to 1 dark channel.* 194.000 THz"):
+        ji.Link(channels, ji.Span("ssmf", 80, amplifier=AMPLIFIER, power_dbm=[1, 2]))
+    link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=AMPLIFIER, power_dbm=[1, -np.inf]))
+    with pytest.raises(ji.InputError, match="dark on the whole line"):
+        link.with_launch_powers(0)

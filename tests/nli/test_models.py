@@ -8,6 +8,7 @@ from random_links import random_link
 from scipy_twin import TwinSpan
 
 import jaxisrs as ji
+from jaxisrs.nli.integral.model import prepared_within
 
 LUMPED = {"fiber": {"raman_gain_per_w_km": 0}}
 CASES = {
@@ -202,3 +203,11 @@ def test_a_named_format_carries_its_mutual_information():
 def test_nli_grows_as_the_square_of_the_launch_without_raman_scattering(nli):
     low, high = (ji.evaluate(small_link(power_dbm=dbm, **LUMPED), nli=nli) for dbm in (-4, 1))
     assert low.snr_nli_db - high.snr_nli_db == approx(10, abs=1e-9)
+
+
+def test_a_cap_on_memory_counts_the_lags_of_a_spliced_span():
+    plain = small_link()
+    spliced = small_link(losses=ji.Losses([30], [0.5]))
+    room_bytes = 8 * 8**2 * 20
+    assert prepared_within(ji.Integral(), plain, room_bytes) != ji.Integral()
+    assert prepared_within(ji.Integral(), spliced, room_bytes) == ji.Integral()

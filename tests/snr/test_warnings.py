@@ -166,3 +166,18 @@ def test_ase_depletion_warns_by_a_solve_that_includes_the_noise():
         assert missed_db > 0.02 if warns else missed_db < 0.06
         outcomes.add(warns)
     assert outcomes == {True, False}
+
+
+@pytest.mark.parametrize("power_dbm", [[3, 3, 3, 3, -50, 3, 3, 3], [-50, -50, 3, 3, 3, 3, -50, -50]])
+def test_a_weak_channel_is_not_told_that_the_dispersion_is_low(power_dbm):
+    assert causes(ji.evaluate(small_link(power_dbm=power_dbm))) == set()
+
+
+def test_no_model_is_doubted_where_there_is_next_to_no_nli():
+    assert causes(ji.evaluate(small_link(**DENSE | {"power_dbm": -50}, length_km=2))) == set()
+
+
+@pytest.mark.parametrize(("length_km", "repeat", "warns"), [(245, 2, True), (190, 2, False), (245, 1, False)])
+def test_a_gain_that_few_amplifiers_give_is_flagged_between_spans(length_km, repeat, warns):
+    result = ji.evaluate(small_link(power_mw=0, length_km=length_km, repeat=repeat), throw=False)
+    assert ("high_gain" in causes(result)) == warns

@@ -3,6 +3,7 @@
 import dataclasses
 import os
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,13 +14,13 @@ from jaxisrs.design.settings import Design
 from jaxisrs.errors import InputError
 from jaxisrs.io.files import folder_of, read_bytes, refusing
 from jaxisrs.io.scenario.scenario import FORMAT_VERSION, Model, Scenario, Source
-from jaxisrs.io.scenario.syntax import TomlTable, as_entries, as_table, parse
+from jaxisrs.io.scenario.syntax import TomlTable, as_entries, as_table, parse, spelling_hint
 from jaxisrs.io.tables.curves import read_curve
 from jaxisrs.io.tables.raman_conditions import reference_nm
-from jaxisrs.io.text import decode, shown, suggestion
+from jaxisrs.io.text import decode, listed, shown
 from jaxisrs.link import Amplifier, Channels, Condition, Curve, Fiber, Link, Losses, Pumps, Section, Span
 from jaxisrs.link.channels import centers_thz
-from jaxisrs.link.curve import AXES, as_quantity
+from jaxisrs.link.curve import AXES, as_quantity, values_of
 from jaxisrs.link.leaves import as_count, as_scalar, as_vector
 from jaxisrs.link.limits import (
     MAX_CHANNELS,
@@ -31,7 +32,7 @@ from jaxisrs.link.limits import (
 )
 from jaxisrs.link.link import check_amplifier_count
 from jaxisrs.link.presets import PRESETS
-from jaxisrs.places import located, muted
+from jaxisrs.places import located, muted, warn_input
 
 GRID_KEYS = ("first_thz", "spacing_ghz", "count")
 LIST_KEYS = ("frequency_thz", "wavelength_nm")
@@ -75,7 +76,29 @@ def from_source(source: Source) -> Scenario:
         model = Model(**as_table(document.get("model", {}), keys_of(Model)))
     with located("optimize"):
         design = Design(**as_table(document["optimize"], keys_of(Design))) if "optimize" in document else None
-    return Scenario(link, model, design, _conditions(document.get("conditions", [])), _source=source)
+    scenario = Scenario(link, model, design, _conditions(document.get("conditions", [])), _source=source)
+    for key, reason in _without_effect(scenario, document.get("fibers", {})):
+        warn_input(f"{key} has no effect: {reason}")
+    return scenario
+
+
+def _without_effect(scenario: Scenario, fibers: TomlTable) -> Iterator[tuple[str, str]]:
+    """Each key that changes nothing, and why. It was probably meant as something else."""
+    spans = scenario.link.spans
+    if idle := [i for i, span in enumerate(spans) if not span.pumps.count and np.any(values_of(span.pump_loss_db))]:
+        places = listed([f"spans[{index}]" for index in idle], 5)
+        yield f"{places}: pump_loss_db", "only pumps pass it, and the span has none. The channels do not see this loss"
+    for name, fiber in fibers.items():
+        if "reference_nm" in fiber and isinstance(fiber.get("dispersion_ps_nm_km"), str | dict):
+            yield f"fibers.{name[:80]}: reference_nm", "it says where a number for the dispersion holds, not a curve"
+    if any(span.pumps.count for span in spans):
+        return
+    for index, condition in enumerate(scenario.conditions):
+        if np.any(condition.pump_scale != 1):
+            yield f"conditions[{index}]: pump_scale", "the line has no pumps"
+    for key in ("pump_power_mw", "pump_wavelength_nm", "total_pump_mw", "total_forward_pump_mw"):
+        if getattr(scenario.design, key, None) is not None:
+            yield f"optimize: {key}", "the line has no pumps, and optimize adds none"
 
 
 def keys_of(record: Any) -> list[str]:
@@ -149,8 +172,7 @@ class LinkReader:
             with located(place):
                 spans.append(self._span(entry, np.argsort(frequency_thz), len(bands)))
             as_count("the number of spans with their repeats", sum(span.repeat for span in spans), MAX_SPANS)
-        with muted():
-            return Link(bands, spans)
+        return Link(bands, spans)
 
     def fiber(self, entry: Any) -> Fiber:
         written = as_table(entry, ("type", *keys_of(Fiber)))
@@ -160,7 +182,7 @@ class LinkReader:
         if "type" in table:
             name = table.pop("type")
             if not isinstance(name, str) or name.lower() not in PRESETS:
-                raise InputError(f"type = {shown(name)}: there is no such preset. {suggestion(str(name), PRESETS)}")
+                raise InputError(f"type = {shown(name)}: there is no such preset. {spelling_hint(str(name), PRESETS)}")
             return Fiber.preset(name.lower(), **table)
         if missing := [key for key in FIBER_NEEDS if key not in table]:
             raise InputError(f'the key {missing[0]} is missing: give it, or a preset such as type = "ssmf"')
@@ -183,7 +205,7 @@ class LinkReader:
             if name.lower() in PRESETS and not shadowed:
                 self._fibers[name] = self._fibers.get(name.lower()) or Fiber.preset(name.lower())
         if not isinstance(name, str) or name not in self._fibers:
-            hint = suggestion(str(name), dict.fromkeys([*self._fibers, *PRESETS]))
+            hint = spelling_hint(str(name), dict.fromkeys([*self._fibers, *PRESETS]))
             raise InputError(
                 f"fiber = {shown(name)}: neither a name in [fibers] nor a preset ({_PRESET_NAMES}). {hint}"
             )

@@ -97,7 +97,8 @@ class Integral(SpanModel):
 
 def prepared_within(model: Integral, link: Link, most_bytes: float) -> Integral:
     """The model prepared for `link`, unless it is prepared already or its weights would be too large."""
-    weight_count = len(link.spans) * link.channels.count**2 * _SMOOTH_LAGS
+    line = pack(link)
+    weight_count = len(link.spans) * link.channels.count**2 * model._lag_count(line.has_pieces, line.has_sections)
     return model.prepare(link) if model._prepared is None and 8 * weight_count <= most_bytes else model
 
 

@@ -1,0 +1,59 @@
+"""Failure as a value: NaN for the result that failed, and no harm to the gradient of the others in a `vmap`.
+
+A mask sends a failed result a cotangent of 0, and 0 × NaN is NaN. So a computation that fails goes on with finite
+stand-ins, and only its result becomes NaN.
+"""
+
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Bool, Float
+
+T = TypeVar("T")
+
+
+@jax.custom_jvp
+def stand_in(value: Float[Array, "*shape"], substitute: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """`substitute`, with the derivative of `value`. A `where` would turn a failure's NaN gradient into 0."""
+    return substitute
+
+
+stand_in.defjvps(lambda change, *_: change, None)
+
+
+def nan_unless(valid: Bool[Array, ""], values: T) -> T:
+    """NaN in place of an invalid result, and of its derivatives unless a mask has dropped it."""
+    return jax.tree.map(lambda value: _nan_unless_p.bind(value, jnp.broadcast_to(valid, value.shape)), values)
+
+
+def _nan_unless(value: Float[Array, "*shape"], valid: Bool[Array, "*shape"]) -> Float[Array, "*shape"]:
+    return jnp.where(valid, value, jnp.nan)
+
+
+def _transposed(cotangent: Array, _value: Array, valid: Bool[Array, "*shape"]) -> tuple[Array, None]:
+    """Behind a mask the cotangent is 0, or NaN if it has passed a function of the NaN, such as `min`.
+
+    That NaN is dropped only where `vmap` has put a valid result beside this one.
+    """
+    cotangent = ad.instantiate_zeros(cotangent)
+    is_masked = (cotangent == 0) | (jnp.isnan(cotangent) & jnp.any(valid))
+    return jnp.where(valid, cotangent, jnp.where(is_masked, 0, jnp.full_like(cotangent, jnp.nan))), None
+
+
+def _batched(operands: tuple[Array, Array], axes: tuple[int | None, int | None]) -> tuple[Array, int]:
+    pairs = list(zip(operands, axes, strict=True))
+    leading = [operand[None] if axis is None else jnp.moveaxis(operand, axis, 0) for operand, axis in pairs]
+    return _nan_unless_p.bind(*jnp.broadcast_arrays(*leading)), 0
+
+
+# The transpose is not linear, which no `custom_jvp` can express, and `custom_vjp` would lose forward mode.
+_nan_unless_p = Primitive("nan_unless")
+_nan_unless_p.def_impl(_nan_unless)
+_nan_unless_p.def_abstract_eval(lambda value, _valid: value)
+mlir.register_lowering(_nan_unless_p, mlir.lower_fun(_nan_unless, multiple_results=False))
+batching.primitive_batchers[_nan_unless_p] = _batched
+ad.defjvp(_nan_unless_p, lambda change, _value, valid: _nan_unless_p.bind(change, valid), None)
+ad.primitive_transposes[_nan_unless_p] = _transposed
