@@ -1,6 +1,7 @@
 """`enable_cache`."""
 
 import os
+import re
 from pathlib import Path
 
 import jax
@@ -12,13 +13,16 @@ from jaxisrs.cache.upkeep import drop_damaged_entries, trim
 from jaxisrs.numerics.compiling import use_store
 
 _PROGRAMS = "jaxisrs-programs"
+# Only files with these names are ever removed.
+_PROGRAM = r"[0-9a-f]{40}\.program(-refused|\.[0-9a-f]{8})?"
+_JAX_ENTRY = r".+-[0-9a-f]{64}-cache"
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     """Keep compiled programs on disk, as the command line does, so that a restarted notebook does not compile again.
 
     The package's own calls are then loaded whole. A `jax.jit` of yours is traced again, but not compiled: this also
-    turns on JAX's persistent cache. The programs take at most 1 GB, and the folder is safe to delete.
+    turns on JAX's persistent cache. The programs take at most 1 GB, and are safe to delete.
 
     Args:
         folder: Where to keep them. `None` takes `JAX_COMPILATION_CACHE_DIR`, or else the user's own cache folder.
@@ -43,7 +47,12 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
     programs = found and closed_folder(found / _PROGRAMS)
     use_store(StoredPrograms(programs) if programs else None)
     if found and programs:
-        drop_damaged_entries(found, ledger=programs / "checked.txt")
         # In a folder that the user chose, JAX's entries may be another project's.
-        trim([*programs.glob("*.program*"), *(found.glob("*-cache") if is_own else ())])
+        entries = _named(found, _JAX_ENTRY) if is_own else []
+        drop_damaged_entries(entries, ledger=programs / "checked.txt")
+        trim([*_named(programs, _PROGRAM), *entries])
     return found
+
+
+def _named(folder: Path, pattern: str) -> list[Path]:
+    return [file for file in folder.glob("*") if re.fullmatch(pattern, file.name)]

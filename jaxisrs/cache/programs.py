@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import logging
 import math
 import os
 import pickle
@@ -25,6 +26,8 @@ from jaxisrs.cache.identity import UnknownMeaningError, installation_digest, spe
 # Calls out of the program, to what only tracing or lowering sets up.
 _OUTSIDE_CALLS = ("@lapack_", "_callback", "@cusolver", "@hipsolver")
 
+_log = logging.getLogger(__name__)
+
 
 class StoredPrograms:
     """A `ProgramStore` in one folder, with a file for each program."""
@@ -38,6 +41,7 @@ class StoredPrograms:
 
     def program(self, identity: Any, lower: Callable[[str], Lowered]) -> Compiled | None:
         if self._installation is None:
+            _log.debug("no program is stored or loaded, since the package's files may differ from the running code")
             return None
         try:
             spelling = repr((self._installation, spelled_out(identity)))
@@ -112,7 +116,11 @@ def _load(path: Path) -> Compiled | None:
         code, inputs, outputs = _Unpickler(io.BytesIO(zlib.decompress(path.read_bytes()))).load()
         first = jax.local_devices()[:1]
         loaded = serialize_executable.deserialize_and_load(code, inputs, outputs, execution_devices=first)
+    except FileNotFoundError:
+        _log.debug("there is no stored program %s", path)
+        return None
     except Exception:
+        _log.debug("the stored program %s failed to load, and is compiled again", path, exc_info=True)
         return None
     with suppress(OSError):
         os.utime(path)  # so that the programs in use are the last to be trimmed
@@ -122,10 +130,12 @@ def _load(path: Path) -> Compiled | None:
 def _save(path: Path, compiled: Compiled) -> None:
     """Whole or not at all. A program that cannot be kept is no fault: it is only compiled again."""
     draft = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
-    with suppress(Exception):
+    try:
         pickled = io.BytesIO()
         _Pickler(pickled).dump(serialize_executable.serialize(compiled))
         draft.write_bytes(zlib.compress(pickled.getvalue(), 1))
         draft.replace(path)
+    except Exception:
+        _log.debug("the program %s could not be stored", path, exc_info=True)
     with suppress(OSError):
         draft.unlink(missing_ok=True)

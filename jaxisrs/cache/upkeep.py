@@ -23,7 +23,7 @@ def trim(files: Iterable[Path]) -> None:
                 file.unlink()
 
 
-def drop_damaged_entries(folder: Path, ledger: Path) -> None:
+def drop_damaged_entries(entries: Iterable[Path], ledger: Path) -> None:
     """Remove each of JAX's entries that does not unpack. JAX would warn of it at every run, and never replace it.
 
     The ledger lists the entries that have been checked as they now are.
@@ -32,7 +32,7 @@ def drop_damaged_entries(folder: Path, ledger: Path) -> None:
     with suppress(OSError):
         checked = set(ledger.read_text(errors="replace").splitlines())
     sound = set()
-    for file, status in _with_status(folder.glob("*-cache")):
+    for file, status in _with_status(entries):
         stamp = f"{file.name} {status.st_size} {status.st_mtime_ns}"
         with suppress(OSError):
             if stamp in checked or _unpacks(file.read_bytes()):
@@ -53,10 +53,14 @@ def _with_status(files: Iterable[Path]) -> list[tuple[Path, os.stat_result]]:
 
 
 def _unpacks(data: bytes) -> bool:
-    """JAX packs an entry with Zstandard where Python has it, and else with zlib."""
+    """JAX packs an entry with Zstandard where Python has it, and else with zlib. Without the module, it passes."""
     unpackers = ("compression.zstd", "zstandard") if data.startswith(_ZSTD_MARK) else (zlib.__name__,)
     for name in unpackers:
-        with suppress(Exception):  # each module has errors of its own, and may be missing
+        try:
             import_module(name).decompress(data)
-            return True
-    return False
+        except ImportError:
+            continue
+        except Exception:  # each module has errors of its own
+            return False
+        break
+    return True

@@ -12,7 +12,7 @@ import pytest
 from commands import run_python
 
 import jaxisrs as ji
-from jaxisrs.cache import identity, upkeep
+from jaxisrs.cache import enabling, identity, upkeep
 from jaxisrs.cache.programs import StoredPrograms
 from jaxisrs.examples import example_text
 
@@ -91,15 +91,60 @@ def test_a_program_that_calls_out_is_refused_once(program):
     assert (program(), program(), program.compilations) == (None, None, 1)
 
 
-def test_an_entry_of_jax_that_was_cut_short_is_dropped(tmp_path):
-    whole = zlib.compress(os.urandom(1000))
-    for name in ("a-cache", "b-cache", "notes"):
-        (tmp_path / name).write_bytes(whole)
-    upkeep.drop_damaged_entries(tmp_path, tmp_path / "ledger")
-    for name in ("b-cache", "notes"):
-        (tmp_path / name).write_bytes(whole[:500])
-    upkeep.drop_damaged_entries(tmp_path, tmp_path / "ledger")
-    assert {path.name for path in tmp_path.iterdir()} == {"a-cache", "notes", "ledger"}
+def test_a_program_that_fails_to_load_is_in_the_debug_log(program, caplog):
+    program()
+    (path,) = program.folder.glob("*.program")
+    with caplog.at_level("DEBUG", "jaxisrs"):
+        program()
+        assert caplog.text == ""
+        path.write_bytes(b"damaged")
+        program()
+    assert f"{path} failed to load" in caplog.text
+    assert "zlib.error" in caplog.text
+
+
+@pytest.fixture
+def enabled(tmp_path, monkeypatch):
+    """Gives the files that are left after `enable_cache` in a folder that held these."""
+    before = jax.config.values["jax_compilation_cache_dir"]
+    monkeypatch.setattr(enabling, "own_cache_folder", lambda: tmp_path / "own")
+
+    def left(folder, files):
+        (tmp_path / folder / "jaxisrs-programs").mkdir(parents=True)
+        for name, data in files.items():
+            (tmp_path / folder / name).write_bytes(data)
+        ji.enable_cache(tmp_path / folder)
+        return {name for name in files if (tmp_path / folder / name).exists()}
+
+    yield left
+    monkeypatch.undo()
+    ji.enable_cache(before)
+
+
+WHOLE, CUT, ZSTD = (f"jit_f-{digit * 64}-cache" for digit in "abc")
+PROGRAM = f"jaxisrs-programs/{'0' * 40}.program"
+FILES = {
+    WHOLE: zlib.compress(bytes(1000)),
+    CUT: zlib.compress(bytes(1000))[:-5],
+    ZSTD: b"\x28\xb5\x2f\xfd\x20\x01\x09\x00\x00x",  # a frame that holds "x"
+    PROGRAM: b"code",
+    "thesis-cache": b"notes",
+    "jaxisrs-programs/my.program.txt": b"notes",
+}
+
+
+@pytest.mark.parametrize(
+    ("folder", "most_bytes", "removed"),
+    [
+        ("named", 1e9, set()),
+        ("named", 0, {PROGRAM}),
+        ("own", 1e9, {CUT}),
+        ("own", 0, {PROGRAM, WHOLE, CUT, ZSTD}),
+    ],
+)
+def test_the_cache_removes_only_its_own_files(enabled, monkeypatch, folder, most_bytes, removed):
+    monkeypatch.setattr(upkeep, "MAX_CACHE_BYTES", most_bytes)
+    assert enabled(folder, FILES) == FILES.keys() - removed
 
 
 def test_the_files_used_longest_ago_make_room(tmp_path, monkeypatch):
