@@ -115,8 +115,9 @@ class _Calibrator:
         before_db = self._predictions(np.zeros(len(self._unknowns)), as_written=True)
         x = np.zeros(problem.free.sum())
         # A span is far cheaper to solve than the line, and its measurements bring the fit most of the way.
-        if 0 < len(problem.of_spans().observations) < len(problem.observations):
-            x = descend(problem.of_spans(), x, self._on_step).x
+        of_spans = problem.of_spans(range(len(self._link.spans)))
+        if 0 < len(of_spans.observations) < len(problem.observations):
+            x = descend(of_spans, x, self._on_step).x
             self._match(problem.offsets(x))
         fit = descend(problem, x, self._on_step)
         for _ in range(_MOST_ROUNDS):
@@ -167,15 +168,18 @@ class _Calibrator:
         return stray_points((model_db - observation.measured_db) / observation.sigma_db)
 
     def _predictions(self, offsets: Vector, as_written: bool = False) -> list[Vector]:
-        """The model at every observation's points, also the held-out ones."""
+        """The model at every observation's points, also the held-out ones. A finished fit keeps its failures as NaN."""
         while True:
             self._match(offsets)
             found = [self._predictor.predict(each, offsets, with_slopes=False).value_db for each in self._observations]
             failed = [each for each, db in zip(self._observations, found, strict=True) if np.isnan(db).any()]
             if not failed:
                 return list(map(self._as_written, self._observations, found)) if as_written else found
-            if not self._predictor.refine():
+            if self._predictor.refine():
+                continue
+            if as_written:
                 raise SolveError(f"{failed[0].place}: the line has no solution at these settings")
+            return found
 
     def _as_written(self, observation: Observation, model_db: Vector) -> Vector:
         """Without the noise that `adjustable` gave to an ideal transceiver."""

@@ -1,12 +1,15 @@
 """How far a fit can be trusted: what it predicts of data that it did not see, and which data disagree with the rest."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
 
-from jaxisrs.calibration.fit import Fit, LeastSquares, Quadratic, Residuals
+from jaxisrs.calibration.fit import Fit, LeastSquares, Quadratic, Residuals, descend, solvable_residuals
 from jaxisrs.calibration.measurement import Vector
+from jaxisrs.errors import SolveError
 
 _STRETCHES = 5
 _NEIGHBORS = 5
@@ -14,11 +17,29 @@ _STRAY_SIGMAS = 5.0
 _SIGMA_PER_MEDIAN_DEVIATION = 1.4826
 _DISAGREES = 2.5  # times the misfit of the other spectra
 _LEAST_EXCESS = 16.0  # in the cost, so that chance does not mark a spectrum of a few points
+_WEAK_SHARE = 0.85  # of a pump's stated power
+_PRIORS_SPARED = 2.0  # a fall in the priors' part of the cost
+_COST_SPARED = 9.0  # a fall in the whole cost, which noise seldom gives
+_MOST_REFITS = 4
 
 
 class Dissent(NamedTuple):
     spectrum: int  # its index
     residual: Vector  # against a fit to the other spectra, in units of σ
+
+
+class WeakPump(NamedTuple):
+    """A fit in which one pump may be weak, beside the fit in which it is as stated."""
+
+    pump: int  # its index among the line's
+    share: float  # of its stated power
+    cost_spared: float
+    priors_spared: Vector  # by each unknown
+
+    @property
+    def explains(self) -> bool:
+        is_likelier = self.priors_spared.sum() > _PRIORS_SPARED or self.cost_spared > _COST_SPARED
+        return self.share < _WEAK_SHARE and is_likelier
 
 
 def stray_points(residual: Vector) -> Bool[np.ndarray, " points"]:
@@ -70,3 +91,35 @@ def dissenting_spectra(problem: LeastSquares, fit: Fit) -> list[Dissent]:
         model = model.without(spectrum)
         least = costs[worst]
     return found
+
+
+def weak_pumps(problem: LeastSquares, fit: Fit) -> Iterator[WeakPump]:
+    """The pumps whose weakness would explain the data with less change to the line, or with less misfit.
+
+    One Gauss–Newton step finds each span's likeliest pump, and a whole fit then judges the likeliest of those.
+    """
+    likeliest: dict[int, WeakPump] = {}
+    for pump, span in enumerate(problem.predictor.pump_spans):
+        own = problem.of_spans([span])  # far cheaper to solve than the line
+        with suppress(SolveError):
+            guess = _after_one_step(own if own.observations else problem, fit.x, pump)
+            if guess.explains and guess.cost_spared > likeliest.setdefault(span, guess).cost_spared:
+                likeliest[span] = guess
+    cost = Quadratic.at(fit.x, fit.residuals).cost
+    for guess in sorted(likeliest.values(), key=lambda each: -each.cost_spared)[:_MOST_REFITS]:
+        with suppress(SolveError):
+            x, residuals, _ = descend(problem.with_weak_pump(guess.pump), np.append(fit.x, 0), lambda _: None)
+            found = WeakPump(guess.pump, 1 + x[-1], cost - Quadratic.at(x, residuals).cost, fit.x**2 - x[:-1] ** 2)
+            if found.explains:
+                yield found
+
+
+def _after_one_step(problem: LeastSquares, x: Vector, pump: int) -> WeakPump:
+    weak_problem = problem.with_weak_pump(pump)
+    weak_x = np.append(x, 0)
+    weak = Quadratic.at(weak_x, solvable_residuals(weak_problem, weak_x))
+    stated = Quadratic(weak.cost, weak.gradient[:-1], weak.curvature[:-1, :-1])
+    step = problem.best_step(x, stated)
+    weak_step = weak_problem.best_step(weak_x, weak)
+    priors_spared = (x + step) ** 2 - (x + weak_step[:-1]) ** 2
+    return WeakPump(pump, 1 + weak_step[-1], stated.after(step) - weak.after(weak_step), priors_spared)

@@ -3,7 +3,7 @@
 Here each unknown is in units of its prior's σ, and each residual in units of its point's, so the cost is |r|² + |x|².
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 
 from jaxisrs.calibration.measurement import Vector
 from jaxisrs.calibration.observations import Observation
-from jaxisrs.calibration.prediction import Predictor
+from jaxisrs.calibration.prediction import Prediction, Predictor
 from jaxisrs.errors import SolveError
 
 Matrix = Float[np.ndarray, "rows columns"]
@@ -22,6 +22,7 @@ _LARGEST_MOVE = 4.0
 _SETTLED = 0.01  # a fall in the cost: the next step would be a tenth of a standard error
 _GOOD_ENOUGH = 1.0  # the closed form's profile fit leaves the cost a little rough
 _MOST_HALVINGS = 6
+_PUMP_STEP = 0.02
 
 
 class Residuals(NamedTuple):
@@ -41,10 +42,22 @@ class LeastSquares:
     high: Vector
     free: Bool[np.ndarray, " unknowns"]
     widening: float = 1.0  # a factor on every `sigma_db`
+    pump: int | None = None  # one of the line's, whose relative change of power is the last unknown
 
-    def of_spans(self) -> Self:
-        """Without the measurements of the whole line."""
-        kept = [index for index, each in enumerate(self.observations) if each.setting.span is not None]
+    def with_weak_pump(self, pump: int) -> Self:
+        """With one more unknown: this pump may have lost any share of its power."""
+        return replace(
+            self,
+            pump=pump,
+            sigma=np.append(self.sigma, 1),
+            low=np.append(self.low, -1),
+            high=np.append(self.high, 0),
+            free=np.append(self.free, True),
+        )
+
+    def of_spans(self, spans: Container[int | None]) -> Self:
+        """With only the measurements of these spans on their own."""
+        kept = [index for index, each in enumerate(self.observations) if each.setting.span in spans]
         return replace(self, observations=[self.observations[i] for i in kept], counted=[self.counted[i] for i in kept])
 
     def offsets(self, x: Vector) -> Vector:
@@ -57,11 +70,23 @@ class LeastSquares:
         offsets = self.offsets(x)
         found = []
         for observation, counted in zip(self.observations, self.counted, strict=True):
-            value_db, slopes = self.predictor.predict(observation, offsets)
+            value_db, slopes = self._predict(observation, offsets)
             weight = 1 / (self.widening * observation.sigma_db)
             scaled = weight[:, None] * (slopes * self.sigma)[:, self.free]
             found.append(Residuals((weight * (value_db - observation.measured_db))[counted], scaled[counted]))
         return found
+
+    def _predict(self, observation: Observation, offsets: Vector) -> Prediction:
+        if self.pump is None:
+            return self.predictor.predict(observation, offsets)
+        is_weak = np.arange(len(observation.setting.pump_power_mw)) == self.pump
+        is_reached = observation.setting.span in (None, self.predictor.pump_spans[self.pump])
+        scale = 1 + is_reached * is_weak * offsets[-1]
+        value_db, slopes = self.predictor.predict(observation, offsets[:-1], pump_scale=scale)
+        # A difference needs no new program. Its step stays between no power and the stated one.
+        step = np.copysign(_PUMP_STEP, -0.5 - offsets[-1])
+        stepped = self.predictor.predict(observation, offsets[:-1], False, scale + is_reached * is_weak * step)
+        return Prediction(value_db, np.column_stack([slopes, (stepped.value_db - value_db) / step]))
 
     def best_step(self, x: Vector, model: "Quadratic") -> Vector:
         """The step to the least of `model` within the bounds."""

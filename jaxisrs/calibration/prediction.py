@@ -5,6 +5,7 @@ a few slopes at a time, in forward mode, so that memory does not grow with the n
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -52,6 +53,7 @@ class Predictor:
 
     def __init__(self, link: Link, unknowns: tuple[Unknown, ...], coherent: bool, droop: bool) -> None:
         self.link = link
+        self.pump_spans = [index for index, span in enumerate(link.spans) for _ in range(span.pumps.count)]
         self._unknowns = unknowns
         self._coherent = coherent
         self._droop = droop
@@ -66,9 +68,15 @@ class Predictor:
             if unknown.span is not None and unknown.key != NOISE_FIGURE:
                 self._columns.setdefault(unknown.span, []).append(index)
 
-    def predict(self, observation: Observation, offsets: Vector, with_slopes: bool = True) -> Prediction:
+    def predict(
+        self, observation: Observation, offsets: Vector, with_slopes: bool = True, pump_scale: Vector | float = 1.0
+    ) -> Prediction:
         """NaN where the line has no solution. Without `with_slopes`, the slopes are incomplete."""
-        value_db, slopes = self._solve(observation.setting, offsets, with_slopes)
+        pump_mw = np.multiply(observation.setting.pump_power_mw, pump_scale)
+        setting = replace(observation.setting, pump_power_mw=tuple(pump_mw.tolist()))
+        value_db, slopes = self._solve(setting, offsets, with_slopes)
+        if setting != observation.setting:  # it will not come again
+            del self._latest[setting], self._links[setting]
         if observation.reference is not None:
             unpumped = self._solve(observation.reference, offsets, with_slopes)
             value_db = value_db - unpumped.value_db

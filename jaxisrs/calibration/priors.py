@@ -18,6 +18,7 @@ from jaxisrs.calibration.unknowns import (
 )
 from jaxisrs.link import Fiber, Link
 from jaxisrs.link.curve import at_wavelength, values_of
+from jaxisrs.link.ranges import RANGES
 
 _LOSS_SIGMA_DB_KM = {FLAT: 0.02, WATER_PEAK: 0.1, INFRARED: 0.02}
 _LOSS_CEILING_DB_KM = {FLAT: 0.3, WATER_PEAK: 2.0, INFRARED: 0.3}
@@ -37,6 +38,17 @@ class Prior(NamedTuple):
 
 
 def prior_of(unknown: Unknown, link: Link, reach_nm: tuple[float, float]) -> Prior:
+    """Its bounds keep to what a link can hold, or the fit might end on one that cannot be built."""
+    prior = _physical_prior(unknown, link, reach_nm)
+    if unknown.term:
+        return prior
+    least, most = RANGES[unknown.key].possible
+    if unknown.key == GAIN_SCALE:
+        return prior._replace(high=min(prior.high, np.log(most / max(prior.start, 1))))
+    return prior._replace(low=max(prior.low, least - prior.start), high=min(prior.high, most - prior.start))
+
+
+def _physical_prior(unknown: Unknown, link: Link, reach_nm: tuple[float, float]) -> Prior:
     if unknown.span is None:
         stated_db = np.asarray(link.channels.transceiver_snr_db)[np.isin(link.channels.band, unknown.bands)]
         if np.isinf(stated_db).all():

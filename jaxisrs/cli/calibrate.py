@@ -1,16 +1,24 @@
 """`jaxisrs calibrate`."""
 
-from dataclasses import asdict
+import tempfile
+from bisect import bisect
+from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from jaxisrs.cli.console import check_output, deliver, note, reporting
 from jaxisrs.cli.figures import PlotOption, check_plot, draw_calibration
 from jaxisrs.cli.runtime import start_jax
-from jaxisrs.errors import SolveError
-from jaxisrs.places import located
+from jaxisrs.errors import InputError, SolveError
+from jaxisrs.places import located, muted
+
+if TYPE_CHECKING:
+    from jaxisrs import Condition, Link, Scenario
+
+_NO_CHANGE = {"extra_connector_db": 0.0, "extra_loss_db_km": 0.0, "raman_gain_scale": 1.0}  # of a condition
 
 _FIT_HELP = (
     "What may change, from raman_gain_scale, extra_loss_db_km, connector_in_db, connector_out_db, noise_figure_db and "
@@ -30,22 +38,18 @@ def calibrate(
     To try it on simulated data, print the example calibrate-cl, and again with --measurements.
     """
     with reporting():
-        check_output(output, line, measured)
+        check_output(output)
         check_plot(plot, line, output)
         start_jax()
         from jaxisrs.calibration.calibrate import calibrate as fit_line
         from jaxisrs.calibration.unknowns import chosen_keys
-        from jaxisrs.io.measurements.load import MeasurementReader
+        from jaxisrs.io.measurements.load import load_measurements
         from jaxisrs.io.reports.calibration import as_text
         from jaxisrs.io.scenario.load import load
-        from jaxisrs.io.scenario.save import save
 
         keys = chosen_keys(",".join(fit) if fit else None)
         scenario = load(line)
-        reader = MeasurementReader(measured)
-        measurements = reader.read()
-        for destination in (output, plot):
-            check_output(destination, *reader.paths)
+        measurements = load_measurements(measured)
 
         note(f"fitting {len(measurements)} measurement(s); the first step compiles")
         try:
@@ -53,11 +57,63 @@ def calibrate(
                 calibration = fit_line(scenario.link, measurements, fit=keys, **asdict(scenario.model), progress=_show)
         except SolveError as error:
             raise SolveError(f"{measured}: {error}") from None
-        save(scenario.replace(link=calibration.link), output)
-        deliver(as_text(calibration), None)
+        try:
+            with muted():  # the scenario has had its warnings
+                _save(_with_link(scenario, calibration.link), output)
+        finally:  # the report holds the fitted figures too
+            deliver(as_text(calibration), None)
         note(f"wrote {output}")
         if plot:
             draw_calibration(plot, calibration)
+
+
+def _with_link(scenario: "Scenario", link: "Link") -> "Scenario":
+    """The fitted scenario. A condition that the fitted line cannot take is limited, and the file says so."""
+    conditions = []
+    comments = ""
+    for index, condition in enumerate(scenario.conditions):
+        limits = {key: _limited(condition, key, link) for key in _NO_CHANGE}
+        conditions.append(condition.replace(**limits))
+        for key, value in limits.items():
+            if value != (stated := getattr(condition, key)):
+                message = (
+                    f"conditions[{index}] ({condition.name}): the fitted line cannot take {key} = {stated:g}, "
+                    f"so it is saved as {value:g}"
+                )
+                note(f"note: {message}")
+                comments += f"# {message}.\n"
+    source = scenario._source and replace(scenario._source, text=comments + scenario._source.text)
+    return scenario.replace(link=link, conditions=tuple(conditions), _source=source)
+
+
+def _limited(condition: "Condition", key: str, link: "Link") -> float:
+    """The condition's value, or else the first that `link` can take on the way from it to no change."""
+    stated = float(getattr(condition, key))
+
+    def is_possible(value: float) -> bool:
+        with suppress(InputError):
+            type(condition)(condition.name, **{key: value}).apply(link)
+            return True
+        return False
+
+    if stated == _NO_CHANGE[key] or is_possible(stated):
+        return stated
+    values = [round(stated + (_NO_CHANGE[key] - stated) * step / 100, 6) + 0.0 for step in range(101)]
+    return values[bisect(values, False, hi=100, key=is_possible)]
+
+
+def _save(scenario: "Scenario", output: Path) -> None:
+    """The output was checked before the fit. If it fails now, the fit goes to a temporary folder."""
+    from jaxisrs.io.scenario.save import save
+
+    try:
+        save(scenario, output)
+    except InputError:
+        with suppress(InputError, OSError):
+            spare = Path(tempfile.mkdtemp(prefix="jaxisrs-")) / "fitted.toml"
+            save(scenario, spare)
+            note(f"note: the fitted line is kept in {spare}")
+        raise
 
 
 def _show(step: int, misfit: float) -> None:

@@ -1,6 +1,8 @@
 """`jaxisrs calibrate`, its report and its figures."""
 
 import re
+import shutil
+import sys
 import tomllib
 
 import matplotlib.pyplot as plt
@@ -56,17 +58,61 @@ def test_it_writes_the_fitted_scenario_a_report_and_a_figure(folder):
     ("words", "message"),
     [
         (["line.toml", "measured.toml", "-o", "line.toml"], "would overwrite the input line.toml"),
-        (["line.toml", "measured.toml", "-o", "2.csv"], "would overwrite the input"),
+        (["line.toml", "measured.toml", "-o", "measured.toml"], "would overwrite the input measured.toml"),
+        (["line.toml", "measured.toml", "-o", "spectrum.toml"], "would overwrite the input"),
+        (["line.toml", "measured.toml", "-o", "loss.toml"], "would overwrite the input"),
+        (["line.toml", "measured.toml", "-o", "2.csv"], "writes no .csv"),
+        (["line.toml", "measured.toml", "-o", "r.xlsx"], "writes no .xlsx"),
         (["line.toml", "line.toml", "-o", "fitted.toml"], "line.toml: this is a scenario"),
         (["line.toml", "measured.toml", "-o", "fitted.toml", "--fit", "raman_gain_scale,los"], "fit names 'los'"),
     ],
 )
 def test_bad_input_changes_no_file(folder, words, message):
+    (folder / "loss.csv").write_text("wavelength_nm,loss_db_km\n1400,0.3\n1650,0.2\n")
+    with (folder / "line.toml").open("a") as line:
+        line.write('[fibers.spare]\ntype = "ssmf"\nloss_db_km = "loss.csv"\n')
+    (folder / "loss.toml").symlink_to("loss.csv")
+    (folder / "spectrum.toml").symlink_to("2.csv")
     before = {path: path.read_bytes() for path in folder.iterdir()}
     done = run("calibrate", *words)
     assert (done.exit_code, done.stdout) == (2, "")
     assert message in done.stderr
     assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def test_a_condition_that_the_fitted_line_cannot_take_is_limited_with_a_note(folder):
+    span = planned().spans[0]
+    fiber = span.fiber.replace(extra_loss_db_km=0.04)
+    lossy = planned().replace(spans=[span.replace(fiber=fiber, connector_in_db=2, connector_out_db=2)])
+    conditions = (
+        ji.Condition("aged", extra_connector_db=0.3),
+        ji.Condition("renewed", extra_connector_db=-2, extra_loss_db_km=-0.2, pump_scale=0.9),
+    )
+    ji.save(ji.Scenario(lossy, conditions=conditions), "line.toml")
+    done = run("calibrate", "line.toml", "measured.toml", "-o", "fitted.toml")
+    assert done.exit_code == 0, done.stderr
+
+    fitted = ji.load("fitted.toml")
+    aged, renewed = fitted.conditions
+    assert fingerprint(aged) == fingerprint(conditions[0])
+    assert renewed.pump_scale == 0.9
+    renewed_span = renewed.apply(fitted.link).spans[0]
+    assert 0 <= min(renewed_span.connector_in_db, renewed_span.connector_out_db) <= 0.02
+    for text in (done.stderr, (folder / "fitted.toml").read_text()):
+        assert "conditions[1] (renewed): the fitted line cannot take extra_connector_db = -2, so" in text
+        assert "conditions[1] (renewed): the fitted line cannot take extra_loss_db_km = -0.2, so" in text
+        assert "conditions[0]" not in text
+
+
+def test_a_fit_outlives_an_output_that_fails_after_it(folder, monkeypatch):
+    (folder / "out").mkdir()
+    monkeypatch.setattr("tempfile.tempdir", str(folder))
+    monkeypatch.setattr(sys.modules["jaxisrs.cli.calibrate"], "_show", lambda *_: shutil.rmtree(folder / "out", True))
+    done = run("calibrate", "line.toml", "measured.toml", "-o", "out/fitted.toml")
+    assert done.exit_code == 2
+    assert "spans[0].raman_gain_scale" in done.stdout
+    spare = re.search("the fitted line is kept in (.*)", done.stderr)[1]
+    assert fingerprint(ji.load(spare).link) == fingerprint(calibration().link)
 
 
 def test_the_examples_measurements_say_that_they_are_simulated():

@@ -1,6 +1,7 @@
 """Fitting one span to its gain: the figures, their intervals, and the report's warnings."""
 
 import dataclasses
+import re
 
 import jax
 import numpy as np
@@ -20,6 +21,8 @@ from calibrations import (
 from sweeps import LIGHT_SPEED_NM_THZ
 
 import jaxisrs as ji
+from jaxisrs.calibration.prediction import Predictor
+from jaxisrs.io.reports.calibration import as_text
 
 
 def by_name(found):
@@ -120,6 +123,53 @@ def test_a_spectrum_at_the_wrong_settings_is_named():
         ji.calibrate(planned(), [*readings(), mislabeled])
     named = [str(each.message).split()[0] for each in caught if "disagrees with the rest" in str(each.message)]
     assert named == ["measurements[4]"]
+    assert any("the line too" in str(each.message) and "hold_out" in str(each.message) for each in caught)
+
+
+def in_service(pump_power_mw, link=None, noise_db=0.0):
+    """One spectrum of the span's gain, which does not say what the pumps gave."""
+    return ji.Measurement(span_gain_db=spectrum(gain_db(link or planned(), "span_gain_db", pump_power_mw) + noise_db))
+
+
+@pytest.mark.filterwarnings("ignore::jaxisrs.errors.ValidityWarning")
+@pytest.mark.parametrize(
+    ("mw", "pump", "percent"), [([140, 200], 0, 56), ([180, 200], 0, 72), ([250, 100], 1, 50), ([250, 0], 1, 0)]
+)
+def test_the_report_names_a_weak_pump(mw, pump, percent):
+    report = " ".join(as_text(ji.calibrate(planned(), in_service(mw))).split())
+    (found,) = re.findall(r"a weak pump explains .*? spans\[0\]\.pumps\[(\d)\] \(\d+ nm\) at about (\d+) %", report)
+    assert int(found[0]) == pump
+    assert int(found[1]) == pytest.approx(percent, abs=3)
+
+
+def test_sound_pumps_are_not_called_weak():
+    assert "weak" not in as_text(calibration())
+    for noise_db in np.random.default_rng(0).normal(0, 0.1, (3, len(FREQUENCY_THZ))):
+        for link in (planned(), true_link()):
+            assert "weak" not in as_text(ji.calibrate(planned(), in_service([250, 200], link, noise_db)))
+
+
+def test_a_held_out_spectrum_that_the_fitted_line_cannot_solve_does_not_cost_the_fit(monkeypatch):
+    predict = Predictor.predict
+
+    def failing(self, observation, offsets, *args, **kwargs):
+        found = predict(self, observation, offsets, *args, **kwargs)
+        return found._replace(value_db=found.value_db * np.nan) if observation.hold_out and offsets.any() else found
+
+    expected = calibration().parameters
+    monkeypatch.setattr(Predictor, "predict", failing)
+    monkeypatch.setattr(Predictor, "refine", lambda self: False)
+    with pytest.warns(ji.ValidityWarning, match=r"measurements\[4\]: the fitted line has no solution"):
+        found = ji.calibrate(planned(), [*readings(), reading("on_off_gain_db", [200, 200], hold_out=True)])
+    assert found.parameters == expected
+    assert "held out" in as_text(found)
+
+
+@pytest.mark.filterwarnings("ignore::jaxisrs.errors.ValidityWarning")
+def test_a_fit_stays_within_what_a_link_can_hold():
+    link = planned().replace(spans=[planned().spans[0].replace(connector_out_db=59)])
+    measured = ji.Measurement(span_gain_db=spectrum(gain_db(link, "span_gain_db", [250, 200]) - 3))
+    assert ji.calibrate(link, measured, fit="connector_out_db").link.spans[0].connector_out_db == 60
 
 
 def test_a_sigma_that_is_too_small_warns_and_does_not_narrow_the_intervals():
