@@ -9,6 +9,7 @@ from jaxisrs import __version__
 from jaxisrs.cli.batch import batch
 from jaxisrs.cli.budget import budget
 from jaxisrs.cli.calibrate import calibrate
+from jaxisrs.cli.console import writes
 from jaxisrs.cli.example import example
 from jaxisrs.cli.import_gnpy import import_gnpy
 from jaxisrs.cli.optimize import optimize
@@ -22,13 +23,13 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command()(example)
-app.command()(snr)
-app.command()(budget)
-app.command()(calibrate)
-app.command()(optimize)
-app.command("optimise", hidden=True)(optimize)
-app.command()(batch)
-app.command()(import_gnpy)
+app.command()(writes(snr, ".txt", ".csv", ".json"))
+app.command()(writes(budget, ".txt", ".csv", ".json"))
+app.command()(writes(calibrate, ".toml"))
+app.command()(writes(optimize, ".toml"))
+app.command("optimise", hidden=True)(writes(optimize, ".toml"))
+app.command()(writes(batch, ".csv", resumes=True))
+app.command()(writes(import_gnpy, ".toml"))
 
 
 def _print_version(wanted: bool) -> None:

@@ -2,8 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import wraps
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +12,20 @@ import typer
 
 from jaxisrs.errors import InputError, InputWarning, SolveError, ValidityWarning
 from jaxisrs.io.faults import ManyFaultsError
-from jaxisrs.io.files import check_destination, protecting_inputs, write_text
+from jaxisrs.io.files import check_destination, protecting_inputs, refusing, write_text
 from jaxisrs.io.text import printable
 
 BAD_INPUT = 2
 NO_SOLUTION = 3
+
+# Endings that promise a format. Any other, such as .txt, .dat or none, takes whatever a command writes.
+_FORMATS = (
+    ".csv .json .toml .tsv .tab .jsonl .ndjson .json5 .geojson .yaml .yml .xml .ini .html .htm .xhtml .mhtml "
+    ".md .markdown .rst .tex .ipynb .xlsx .xlsm .xlsb .xls .ods .numbers .docx .doc .odt .rtf .pptx .ppt .odp "
+    ".pdf .ps .eps .svg .svgz .png .jpg .jpeg .gif .bmp .tif .tiff .webp .npy .npz .mat .parquet .pq .feather .arrow "
+    ".orc .avro .h5 .hdf .hdf5 .nc .zarr .pkl .pickle .rds .rdata .db .sqlite .sqlite3 .sql .sor "
+    ".zip .gz .tgz .bz2 .xz .zst .lz4 .7z .rar .tar"
+)
 
 
 def note(message: str) -> None:
@@ -55,6 +65,23 @@ def check_output(output: Path | None, *_inputs: Path) -> None:
     """Refuse, before the work, an output that cannot be written, or that the command has read or comes to read."""
     if output is not None:
         check_destination(output)
+
+
+def writes(command: Callable[..., None], *endings: str, resumes: bool = False) -> Callable[..., None]:
+    """The command, refusing an `--output` whose ending promises a format other than those of `endings`."""
+
+    @wraps(command)
+    def checked(output: Path | None, **options: object) -> None:
+        with reporting(), refusing(f"{output}: cannot be written"):
+            if output and (ending := output.suffix.lower()) in set(_FORMATS.split()) - set(endings):
+                is_resumed = resumes and not options["restart"] and output.is_file() and output.stat().st_size
+                if not is_resumed:
+                    raise InputError(
+                        f"{output}: this command writes no {ending}: end the name in {' or '.join(endings)}"
+                    )
+        command(output=output, **options)
+
+    return checked
 
 
 def deliver(text: str, output: Path | None) -> None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxisrs.cli.console import note
 from jaxisrs.cli.runtime import start_jax
 from jaxisrs.errors import InputError, SolveError
 from jaxisrs.examples import example_names
@@ -40,7 +41,10 @@ ConditionOption = Annotated[
 
 def chosen_format(form: Format | None, output: Path | None) -> Format:
     suffix = output.suffix.lower() if output else ""
-    return form or {".json": Format.JSON, ".csv": Format.CSV}.get(suffix, Format.TABLE)
+    promised = {".json": Format.JSON, ".csv": Format.CSV}.get(suffix)
+    if form and promised and form is not promised:
+        note(f"warning: {output} ends in {suffix}, but is written as --format {form} says")
+    return form or promised or Format.TABLE
 
 
 def read_scenario(file: Path, condition: str | None) -> "Scenario":

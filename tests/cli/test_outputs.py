@@ -6,6 +6,7 @@ import pytest
 from commands import run
 
 import jaxisrs as ji
+from jaxisrs.cli.one_line import Format, chosen_format
 
 LINE = """
 [[channels]]
@@ -69,3 +70,32 @@ def test_python_saves_over_the_scenario_but_not_over_its_table():
     ji.save(scenario, "line.toml")
     with pytest.raises(ji.InputError, match="would overwrite the input"):
         ji.save(scenario, "hard")
+
+
+@pytest.mark.parametrize(
+    ("command", "endings"),
+    [
+        *((command, ".toml") for command in (SNR, BUDGET)),
+        *((command, ".csv .json") for command in (OPTIMIZE, CALIBRATE, "import-gnpy net.json -e eq.json")),
+        (BATCH, ".json .toml"),
+        (f"{SNR} --format csv", ""),
+    ],
+)
+def test_a_name_that_promises_another_format_is_refused(command, endings):
+    for ending in f".xlsx .HTML .pdf .png .csv.gz {endings}".split():
+        done = run(*command.split(), "-o", f"r{ending}")
+        assert (done.exit_code, done.stdout) == (2, "")
+        assert "end the name in ." in done.stderr
+
+
+def test_a_batch_that_is_already_there_is_judged_by_its_content_unless_it_restarts():
+    words = ["batch", "line.toml", "--random", "0", "-o", "measured.toml"]
+    assert "--random 0" in run(*words).stderr
+    assert "writes no .toml" in run(*words, "--restart").stderr
+
+
+def test_the_format_option_decides_over_the_ending_with_a_warning(capsys):
+    assert chosen_format(Format.JSON, Path("r.json")) is chosen_format(Format.JSON, Path("r.txt")) is Format.JSON
+    assert not capsys.readouterr().err
+    assert chosen_format(Format.JSON, Path("r.csv")) is Format.JSON
+    assert "r.csv ends in .csv" in capsys.readouterr().err

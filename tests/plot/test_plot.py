@@ -306,17 +306,18 @@ def test_snr_draws_each_format_and_still_prints(name, mark, scenario, tmp_path):
         ("a", ".png, .pdf, .svg"),
         ("nowhere/a.png", "no folder"),
         ("folder.png", "it is a folder"),
-        ("out.svg", "the same file"),
+        ("link.svg", "the same file"),
         ("in.svg", "overwrite the input"),
     ],
 )
 def test_a_bad_path_is_refused_before_the_scenario_is_read(command, name, message, tmp_path):
     (tmp_path / "folder.png").mkdir()
     (tmp_path / "in.svg").write_text("no scenario")
-    done = run(command, tmp_path / "in.svg", "--output", tmp_path / "out.svg", "--plot", tmp_path / name)
+    (tmp_path / "link.svg").symlink_to("out")
+    done = run(command, tmp_path / "in.svg", "--output", tmp_path / "out", "--plot", tmp_path / name)
     assert done.exit_code == 2
     assert message in done.stderr
-    assert {path.name for path in tmp_path.iterdir()} == {"folder.png", "in.svg"}
+    assert {path.name for path in tmp_path.iterdir()} == {"folder.png", "in.svg", "link.svg"}
 
 
 def test_a_failed_write_keeps_the_old_figure_and_gives_the_numbers(scenario, tmp_path, monkeypatch):
