@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import Any, TypeAlias
 
 from jaxisrs.errors import InputError
-from jaxisrs.io.text import shown, suggestion
+from jaxisrs.io.text import listed, shown
 
 TomlTable: TypeAlias = dict[str, Any]
 
@@ -15,6 +15,15 @@ MAX_DEPTH = 16
 _QUOTED = re.compile(r'''"""(?:[^"\\]|\\.?|"(?!""))*+"{0,5}|\'\'\'(?:[^']|'(?!''))*+'{0,5}'''
                      r'''|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|\#[^\n]*+''', re.DOTALL)  # fmt: skip
 _LONG_DOTTED_KEY = re.compile(rf"(?:\.[\w \t-]++){{{MAX_DEPTH}}}")
+_UNIT = re.compile(r"db[mw]?|[mu]?w|[kmun]?m2?|[tgmk]?hz|g?(?:bd|baud|bps)|ps2?|per|[kc]")
+_TERMS = re.compile(r"[eglor]?snr|modes?$|\d+")  # one letter apart, and not the same thing
+# Figures that operators keep, for which the nearest key is another quantity.
+_NOT_KEYS = {
+    "span_loss_db": "This release has no key for a span's total loss. A scenario gives its parts: the fiber's "
+    "loss_db_km, the connectors and the losses.",
+    "required_osnr_db": "This release takes no required OSNR. Convert one in 12.5 GHz to the signal's bandwidth: "
+    "required_snr_db = OSNR - 10 log10(symbol_rate_gbd / 12.5), without transceiver_snr_db, which the OSNR includes.",
+}
 
 
 def parse(text: str) -> TomlTable:
@@ -89,11 +98,50 @@ def as_table(value: Any, known: Collection[str], required: Collection[str] = ())
         raise InputError(f"expected a table of keys, not {shown(value)}")
     for key in value:
         if key not in known:
-            raise InputError(f"unknown key {shown(key)} = {shown(value[key])}. {suggestion(key, known)}")
+            hint = _NOT_KEYS.get(key) or spelling_hint(key, known)
+            raise InputError(f"unknown key {shown(key)} = {shown(value[key])}. {hint}")
     for key in required:
         if key not in value:
             raise InputError(f"the key {key} is missing")
     return dict(value)
+
+
+def spelling_hint(name: str, known: Collection[str]) -> str:
+    """A sentence that mends a slip of spelling or of unit, or else lists the known names. It guesses no meaning."""
+    stem, unit = _stem_and_unit(name[:100])
+    parts = {each: _stem_and_unit(each) for each in known}
+    for each, (own_stem, own_unit) in parts.items():
+        if stem == own_stem and unit in ("", own_unit):
+            return f"Did you mean {each!r}?"
+    for each, (own_stem, own_unit) in parts.items():
+        if stem == own_stem and own_unit:
+            return f"The key {each!r} has another unit: convert the value for it."
+    for each, (own_stem, own_unit) in parts.items():
+        if (unit in ("", own_unit) and _is_slip(stem, own_stem)) or (not unit and _is_slip(stem, own_stem + own_unit)):
+            return f"Did you mean {each!r}?"
+    return f"Expected one of {listed(list(known), 30)}."
+
+
+def _stem_and_unit(name: str) -> tuple[str, str]:
+    """Both in lower case, and without separators."""
+    words = re.split(r"[\s_-]+", name.strip().lower())
+    count = len(words)
+    while count > 1 and _UNIT.fullmatch(words[count - 1]):
+        count -= 1
+    return "".join(words[:count]), "".join(words[count:])
+
+
+def _is_slip(typed: str, meant: str) -> bool:
+    """Whether at most one letter is added, dropped, changed or swapped, without making another known term."""
+    if _TERMS.findall(typed) != _TERMS.findall(meant) and _TERMS.search(typed):
+        return False
+    if len(typed) == len(meant) <= 3:  # abbreviations, such as dcf and dsf
+        return sorted(typed) == sorted(meant)
+    while typed and meant and typed[0] == meant[0]:
+        typed, meant = typed[1:], meant[1:]
+    while typed and meant and typed[-1] == meant[-1]:
+        typed, meant = typed[:-1], meant[:-1]
+    return max(len(typed), len(meant)) <= 1 or (len(typed) == 2 and typed == meant[::-1])
 
 
 def as_entries(key: str, value: Any, most: int) -> list[tuple[str, Any]]:

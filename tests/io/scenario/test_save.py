@@ -247,6 +247,7 @@ power_mw = 1_00
 direction = 'forward'"""
 
 
+@pytest.mark.filterwarnings("ignore:.* has no effect")  # random scenarios have such keys
 @settings(max_examples=24, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 2**32))
 def test_save_then_load_gives_the_same_scenario_whatever_file_it_came_from(tmp_path_factory, seed):
