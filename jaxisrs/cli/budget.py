@@ -43,4 +43,4 @@ def budget(
             case Format.CSV:
                 deliver(report.as_csv(spans), output)
             case Format.TABLE:
-                deliver(report.band_table(spans, link.channels), output)
+                deliver(report.band_table(spans, link), output)

@@ -25,13 +25,13 @@ PlotOption = Annotated[
 ]
 
 
-def check_plot(path: Path | None, file: Path, output: Path | None) -> None:
+def check_plot(path: Path | None, _file: Path, output: Path | None) -> None:
     """Refuse, before the work, a figure that cannot be written, or that would take the place of another file."""
     if path is None:
         return
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(f"--plot {path}: the name must end in one of {', '.join(_SUFFIXES)}")
-    check_output(path, file)
+    check_output(path)
     if output is not None and path.resolve() == output.resolve():
         raise InputError(f"--plot {path}: --output names the same file")
 
@@ -41,14 +41,17 @@ def draw_link(path: Path, link: "Link", result: "Result") -> None:
         import numpy as np
 
         from jaxisrs import plot, raman_profile, span_budget
+        from jaxisrs.design.optimum import name_spans
         from jaxisrs.plot.canvas import BLUE, say
 
-        plot.snr(result, causes).set_title(f"SNR by cause, for {float(result.throughput_tbps):.2f} Tb/s")
+        plot.snr(result, causes).set_title(
+            _with_shortfall(f"SNR by cause, for {float(result.throughput_tbps):.2f} Tb/s", result)
+        )
         try:
             profiles = raman_profile(link)
             pumped = [each.pumps.power_mw.any() for each in link.spans for _ in range(each.repeat)]
             shown = int(np.argmax(pumped))
-            name = f"span {shown + 1}" if shown else "the first span"
+            name = name_spans(link, [shown])
             plot.span_power(profiles[shown], span).set_title(f"Power along {name}")
             plot.line_power(profiles, line).set_title("Power along the line")
             if any(pumped):
@@ -56,7 +59,7 @@ def draw_link(path: Path, link: "Link", result: "Result") -> None:
             else:
                 gain_db = np.where(np.isfinite(result.launch_dbm), result.span_gain_db, np.nan)
                 plot.spectrum(result.frequency_thz, gain_db, gain, ylabel="Gain (dB)", color=BLUE)
-                gain.set_title("The first span, from end to end")
+                gain.set_title(f"Gain of {name}, from end to end")
         except SolveError as error:  # these are solves of their own, and the SNR stands without them
             note(f"warning: {path} lacks some figures: {error}")
             for empty in (ax for ax in (gain, span, line) if not ax.has_data()):
@@ -72,7 +75,7 @@ def draw_optimum(path: Path, optimum: "Optimum") -> None:
         key = "span_gain_db" if optimum.design.objective == "flat-gain" else "snr_db"
         if uses_margins(optimum.design):
             key = "margin_db"
-        plot.before_after(optimum, quality, key=key).set_title(title)
+        plot.before_after(optimum, quality, key=key).set_title(_with_shortfall(title, optimum.result))
         plot.before_after(optimum, launch, key="launch_dbm").set_title("Launch")
         plot.pumps(optimum, pumps).set_title("Pumps")
         plot.history(optimum, history).set_title("Search, scored by the integral")
@@ -94,6 +97,12 @@ def draw_calibration(path: Path, calibration: "Calibration") -> None:
             plot.measured(calibration, next(panels), index=index)
         for unused in panels:
             unused.remove()
+
+
+def _with_shortfall(title: str, result: "Result") -> str:
+    from jaxisrs.snr.result import shortfall
+
+    return f"{title},\nbut {missed}" if (missed := shortfall(result)) else title
 
 
 @contextmanager

@@ -15,13 +15,14 @@ import scipy
 from jaxtyping import Bool, Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
-from jaxisrs.design.controls import Vector, name_amplifier, name_span, numbered, repeats_of
+from jaxisrs.design.controls import Vector, name_amplifier, numbered, repeats_of
 from jaxisrs.design.leveling import NliLevel
 from jaxisrs.design.objectives import SoftMinimum, value_of
-from jaxisrs.design.optimum import NEAR_WORST_DB, BindingLimit
+from jaxisrs.design.optimum import NEAR_WORST_DB, BindingLimit, name_spans
 from jaxisrs.design.problem import Problem, Trial
 from jaxisrs.design.region import Region
 from jaxisrs.design.variables import AMPLIFIER_KINDS, UNITS, Kind, Variable, Variables
+from jaxisrs.link import Link
 
 # A limit binds if it is this near, which allows for rounding.
 _NEAR = {"mW": 0.1, "nm": 0.02, "dB": 0.005}
@@ -67,7 +68,13 @@ def binding_limits(problem: Problem, level: NliLevel, values: Vector, is_optimum
         gains /= 2 * max(value_of("flat-gain", trial.score), 1e-3)
 
     return tuple(
-        BindingLimit(key=limit.key, limit=limit.value, where=_place(limit, contacts), gain=float(gain), per=limit.unit)
+        BindingLimit(
+            key=limit.key,
+            limit=limit.value,
+            where=_place(region.controls.link, limit, contacts),
+            gain=float(gain),
+            per=limit.unit,
+        )
         for limit, gain in zip(limits, gains, strict=True)
     )
 
@@ -114,13 +121,12 @@ def _just_outside(variables: Variables, values: Vector) -> Vector:
 def _at_floor(problem: Problem, level: NliLevel, values: Vector, trial: Trial) -> Iterator[_Contact]:
     if problem.floor_db is None:
         return
-    names = problem.region.condition_names
-    conditions, channels = np.nonzero(problem.margin_gauge.counted)
+    channels = np.nonzero(problem.margin_gauge.counted)[1]
     for index in np.flatnonzero(trial.margins_db <= problem.floor_db + NEAR_WORST_DB).tolist():
         alone = SoftMinimum(np.eye(1, len(channels), index)[0])
         yield _Contact(
             limit=_Limit("min_margin_db", problem.floor_db, "dB"),
-            noun=f"{names[conditions[index]]}, channel" if len(names) > 1 else "channel",
+            noun="channel",  # `Optimum` names them anew, from its results
             members=[channels[index]],
             normal=-problem.slope(values, level, problem.margin_blend(alone)),
         )
@@ -154,7 +160,8 @@ def _at_bound(region: Region, variable: Variable, end: float, outward: Vector) -
     controls = region.controls
     limit = _Limit(variable.key, end, UNITS[variable.kind])
     if variable.kind == Kind.LAUNCH:
-        noun = f"{name_span(controls.link, *variable.spans)}, channel" if len(controls.launched) > 1 else "channel"
+        places = [place for index in variable.spans for place in repeats_of(controls.link, index)]
+        noun = f"{name_spans(controls.link, places)}, channel" if len(controls.launched) > 1 else "channel"
         channels = np.flatnonzero(controls.lit).tolist() if region.design.launch == "flat" else [variable.member]
         return _Contact(limit=limit, noun=noun, members=channels, normal=outward)
     if variable.kind in AMPLIFIER_KINDS.values():
@@ -172,9 +179,12 @@ def _at_bound(region: Region, variable: Variable, end: float, outward: Vector) -
     return contact
 
 
-def _place(limit: _Limit, contacts: list[_Contact]) -> str:
+def _place(link: Link, limit: _Limit, contacts: list[_Contact]) -> str:
     members_by_noun: dict[str, list[int]] = {}
     for contact in contacts:
         if contact.limit == limit:
             members_by_noun.setdefault(contact.noun, []).extend(contact.members)
-    return "; ".join(numbered(noun, members) for noun, members in members_by_noun.items())
+    return "; ".join(
+        noun.removesuffix("span") + name_spans(link, members) if noun.endswith("span") else numbered(noun, members)
+        for noun, members in members_by_noun.items()
+    )

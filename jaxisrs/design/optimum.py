@@ -1,7 +1,7 @@
 """What `optimize` returns."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -42,7 +42,8 @@ class BindingLimit:
     Attributes:
         key: Its name, such as `"total_pump_mw"`.
         limit: Its value. For a range, that is the end that binds.
-        where: The pumps, channels, spans or conditions that touch it, counted from 1.
+        where: The pumps, channels, spans or conditions that touch it. A span is named as in the file, such as
+            `spans[0]`, and the others are counted from 1.
         gain: How fast the objective improves as this limit alone is loosened, in the objective's unit for each `per`.
             It is a slope, and so holds for small changes. It is NaN unless the search converged.
         per: `"mW"`, `"nm"`, `"dB"` or `"THz"`.
@@ -104,6 +105,14 @@ class Optimum:
     condition_results: Mapping[str, Result] = field(default_factory=dict)
     start_condition_results: Mapping[str, Result] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        # The search has margins of its own, by `Integral`. A report must list those of the results that it shows.
+        binding = [replace(each, where=self._worst()) if each.key == "min_margin_db" else each for each in self.binding]
+        object.__setattr__(self, "binding", tuple(binding))
+
+    def _worst(self) -> str:
+        return name_worst_channels({AS_WRITTEN: self.result, **self.condition_results})
+
     @property
     def margin_db(self) -> float:
         """The worst margin, over the line as written and every condition. It is NaN without a `required_snr_db`."""
@@ -113,8 +122,7 @@ class Optimum:
         """Return sentences on where the margin is worst and what a decibel of it costs; none if there is no margin."""
         if np.isnan(self.margin_db):
             return []
-        where = name_worst_channels({AS_WRITTEN: self.result, **self.condition_results})
-        sentences = [f"The worst margin is {self.margin_db:.2f} dB ({where})."]
+        sentences = [f"The worst margin is {self.margin_db:z.2f} dB ({self._worst()})."]
         if cost := self._cost_of_margin():
             sentences.append(cost)
         return sentences
@@ -181,9 +189,30 @@ def name_worst_channels(results: Mapping[str, Result]) -> str:
     worst_db = worst_margin_db(*results.values())
     places = []
     for name, result in results.items():
-        if len(channels := np.flatnonzero(counted_margins_db(result) <= worst_db + NEAR_WORST_DB)):
+        if (own_db := worst_margin_db(result)) <= worst_db + NEAR_WORST_DB:
+            channels = np.flatnonzero(counted_margins_db(result) <= own_db + NEAR_WORST_DB)
             places.append(f"{name}, " * (len(results) > 1) + numbered("channel", channels))
     return "; ".join(places)
+
+
+def name_spans(link: Link, places: Iterable[int]) -> str:
+    """Places along the line by their entries in the file, such as "spans[0] (repeats 2-4), spans[1] to spans[3]"."""
+    chosen = set(places)
+    names: list[list[str]] = []
+    last_whole = None
+    first = 0
+    for index, span in enumerate(link.spans):
+        own = [repeat for repeat in range(span.repeat) if first + repeat in chosen]
+        first += span.repeat
+        if len(own) == span.repeat:
+            if last_whole == index - 1:
+                names[-1][1:] = [f"spans[{index}]"]
+            else:
+                names.append([f"spans[{index}]"])
+            last_whole = index
+        elif own:
+            names.append([f"spans[{index}] ({numbered('repeat', own)})"])
+    return ", ".join(map(" to ".join, names))
 
 
 def counted_margins_db(result: Result) -> Float[np.ndarray, " channels"]:

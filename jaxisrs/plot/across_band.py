@@ -13,7 +13,7 @@ from jaxisrs.line.budget import SpanBudget
 from jaxisrs.link.leaves import as_vector, is_traced
 from jaxisrs.link.ranges import check_possible
 from jaxisrs.plot.bands import split_bands
-from jaxisrs.plot.canvas import BLACK, BLUE, GREEN, PURPLE, VERMILION, add_legend, check_drawable, prepare, say
+from jaxisrs.plot.canvas import BLACK, BLUE, GREEN, PURPLE, VERMILION, add_legend, check_drawable, literal, prepare, say
 from jaxisrs.snr.result import Result, keys_in
 
 ALL_DARK = "Every channel is dark"
@@ -110,7 +110,7 @@ def margin(results: Result | Mapping[str, Result], ax: Axes | None = None, *, x:
     if not any("margin_db" in keys_in(result) for result in named.values()):
         raise InputError("results have no margin: give the channels a required_snr_db")
     for name, result in named.items():
-        ax = spectrum(result.frequency_thz, result.margin_db, ax, x=x, ylabel="Margin (dB)", label=name)
+        ax = spectrum(result.frequency_thz, result.margin_db, ax, x=x, ylabel="Margin (dB)", label=literal(name))
     assert ax is not None
     ax.axhline(0, color=BLACK, linewidth=1)
     if len(named) > 1:

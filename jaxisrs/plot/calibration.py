@@ -82,6 +82,6 @@ def parameters(calibration: Calibration, ax: Axes | None = None) -> Axes:
     ax.axvspan(-1.96, 1.96, color=GRAY, alpha=0.15, linewidth=0)
     ax.hlines(rows, low, high, color=BLUE)
     ax.plot(after, rows, "o", color=BLUE, markersize=4)
-    ax.set_yticks(rows, [each.name for each in fitted], fontsize="small")
+    ax.set_yticks(rows, [each.name for each in fitted], fontsize="small", parse_math=False)
     ax.set_ylim(len(fitted) - 0.5, -0.5)
     return ax

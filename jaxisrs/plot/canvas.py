@@ -41,7 +41,15 @@ def add_legend(ax: Axes) -> None:
     if ax.get_autoscaley_on() and low < high:
         share = min(0.5, (1 + 1.6 * rows) / height_em)
         ax.set_ylim(low - 0.05 * (high - low), high + 1.05 * share / (1 - share) * (high - low), auto=None)
-    ax.legend(loc="upper center", ncols=-(-len(labels) // rows), prop=font, frameon=False, columnspacing=1.2)
+    legend = ax.legend(loc="upper center", ncols=-(-len(labels) // rows), prop=font, frameon=False, columnspacing=1.2)
+    for text in legend.get_texts():
+        text.set_text(text.get_text().lstrip())
+
+
+def literal(name: object) -> str:
+    """A user's name as a label. Matplotlib reads $…$ as math, and hides a label that starts with an underscore."""
+    label = str(name).replace("$", r"\$")
+    return f" {label}" if label.startswith("_") else label
 
 
 def say(ax: Axes, text: str) -> Axes:

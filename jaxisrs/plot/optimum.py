@@ -11,7 +11,7 @@ from jaxisrs.design.optimum import Optimum, counted_margins_db
 from jaxisrs.errors import InputError
 from jaxisrs.link.condition import AS_WRITTEN
 from jaxisrs.plot.across_band import spectrum
-from jaxisrs.plot.canvas import BLACK, BLUE, COLORS, GRAY, add_legend, prepare, say
+from jaxisrs.plot.canvas import BLACK, BLUE, COLORS, GRAY, add_legend, literal, prepare, say
 
 _QUANTITIES = {
     "launch_dbm": "Launch power (dBm)",
@@ -73,7 +73,7 @@ def _margins(optimum: Optimum, ax: Axes | None, x: str) -> Axes:
     margins_db = {name: counted_margins_db(result) for name, result in results.items()}
     worst_few = sorted(results, key=lambda name: margins_db[name].min())[: len(COLORS) - 1]
     for name, color in zip(sorted(worst_few, key=list(results).index), COLORS, strict=False):
-        label = f"After, {name}".replace("$", r"\$") if optimum.condition_results else "After"
+        label = literal(f"After, {name}") if optimum.condition_results else "After"
         spectrum(frequency_thz, margins_db[name], ax, x=x, label=label, color=color)
     if optimum.design.min_margin_db is not None:
         ax.axhline(optimum.design.min_margin_db, label="Floor", color=BLACK, linestyle=":", linewidth=1)

@@ -30,6 +30,7 @@ CHANNEL_KEYS = (
 )
 # Most results have no finite value for these, so tables give them a column only where there is one.
 OCCASIONAL_KEYS = ("snr_fwm_db", "margin_db")
+_ROUNDING_DB = 0.005  # a margin that prints as 0.00 is met
 _UNSET: Any = None  # for a later field, in a `Result` that a program builds without it
 
 
@@ -124,7 +125,16 @@ class Result(eqx.Module):
             if (finite := values[np.isfinite(values)]).size:
                 ends = dict.fromkeys(f"{end:.2f}" for end in (finite.min(), finite.max()))
                 parts.append(f"{label} {' to '.join(ends)} {unit}")
+        if not converged.ndim and (missed := shortfall(self)):
+            parts.append(f"but {missed}")
         return ", ".join(parts)
+
+
+def shortfall(result: Result) -> str:
+    """What must be said beside the throughput, which counts channels that miss their required SNR too."""
+    lit = np.isfinite(np.asarray(result.launch_dbm))
+    missed = 0 if result.margin_db is None else np.sum(np.asarray(result.margin_db)[lit] < -_ROUNDING_DB)
+    return f"the required SNR is missed in {missed} of {lit.sum()} lit channels" if missed else ""
 
 
 def messages_by_cause(result: Result) -> dict[str, str]:

@@ -138,7 +138,7 @@ def test_the_budget_is_that_of_python_by_channel_and_by_band(line, tmp_path):
         np.testing.assert_allclose([span[key] for span in spans], getattr(budget, key), atol=1e-9)
         np.testing.assert_allclose(rows[key].unstack(), getattr(budget, key), atol=1e-9)
     *_, l_band, _, s_band = run("budget", line).stdout.splitlines()
-    assert l_band.split()[:4] == ["1-8", "1", "(L)", f"{-1 + 10 * np.log10(47):.2f}"]
+    assert l_band.split()[:4] == ["spans[0]", "1", "(L)", f"{-1 + 10 * np.log10(47):.2f}"]
     assert f"{budget.on_off_gain_db[0, 93:].min():.2f} to {budget.on_off_gain_db[0, 93:].max():.2f}" in s_band
 
 

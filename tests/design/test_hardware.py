@@ -67,7 +67,7 @@ def test_amplifier_settings_move_to_where_no_step_gains_and_are_saved(tmp_path):
     assert ["spans", "1-2", "1", "gain_db", f"{first.gain_db:.2f}", "14.00"] in rows
     assert ["span", "1", "2", f"{best.channels.power_dbm[-1]:.2f}", "flat"] in [row[:5] for row in rows]
     assert (first.tilt_db, second.output_dbm, second.tilt_range_db) == (0, 6, (-4, 4))
-    assert "output_range_dbm = 6  amplifier 2 of spans 1-2" in done.stdout
+    assert "output_range_dbm = 6  amplifier 2 of spans[0]" in done.stdout
 
     def throughput_tbps(*amplifiers):
         return ji.evaluate(built(amplifiers).replace(channels=best.channels), **OPTIONS).throughput_tbps

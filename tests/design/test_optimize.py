@@ -59,7 +59,7 @@ def test_the_optimum_reports_what_evaluate_gives(best):
     assert best.start_link is LINK
     assert_within_limits(best.link, DESIGN, LINK)
     assert f"throughput from {best.start_value:.2f} Tb/s to {best.value:.2f} Tb/s" in repr(best)
-    assert "total_pump_mw = 400 (spans 1-4)" in repr(best)
+    assert "total_pump_mw = 400 (spans[0])" in repr(best)
 
 
 def test_the_history_rises_from_the_start_to_the_optimum(best):

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
+from jaxisrs.design.optimum import name_spans
 from jaxisrs.io.reports.bands import members_by_band
 from jaxisrs.io.reports.cells import aligned, csv_text, extremes, fixed, json_text, with_nulls
 from jaxisrs.line.budget import SpanBudget
-from jaxisrs.link import Channels
+from jaxisrs.link import Link
 
 _KEYS = ("input_dbm", "output_dbm", "on_off_gain_db", "effective_noise_figure_db")
 
@@ -35,9 +36,9 @@ def as_csv(budget: SpanBudget) -> str:
     return csv_text(["span", "channel", *channels, *_KEYS], rows)
 
 
-def band_table(budget: SpanBudget, channels: Channels) -> str:
+def band_table(budget: SpanBudget, link: Link) -> str:
     """A line for each span and band. A run of spans that read the same shares its lines."""
-    bands = members_by_band(channels)
+    bands = members_by_band(link.channels)
     blocks = [
         [[name, *_band_cells(columns, members)] for name, members in bands.items()] for columns in _by_span(budget)
     ]
@@ -45,9 +46,8 @@ def band_table(budget: SpanBudget, channels: Channels) -> str:
         ["Span", "Band", "Total in", "Total out", "Channel in", "Channel out", "On-off gain", "Effective NF"],
         ["", "", "dBm", "dBm", "dBm", "dBm", "dB", "dB"],
     ]
-    for block, run in groupby(enumerate(blocks, start=1), key=lambda numbered: numbered[1]):
-        numbers = [number for number, _ in run]
-        label = f"{numbers[0]}-{numbers[-1]}" if len(numbers) > 1 else str(numbers[0])
+    for block, run in groupby(enumerate(blocks), key=lambda numbered: numbered[1]):
+        label = name_spans(link, (place for place, _ in run))
         rows += [[label, *cells] for cells in block]
     return aligned(rows)
 

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxisrs.design.controls import RANGE_KEYS, amplifier_of, list_settings, name_span, numbered, repeats_of
-from jaxisrs.design.optimum import Optimum, name_worst_channels, worst_margin_db
+from jaxisrs.design.controls import RANGE_KEYS, amplifier_of, list_settings, repeats_of
+from jaxisrs.design.optimum import Optimum, name_spans, name_worst_channels, worst_margin_db
 from jaxisrs.io.reports.result import aligned, band_summary
 from jaxisrs.link import Link
 from jaxisrs.link.condition import AS_WRITTEN
-from jaxisrs.snr.result import Result
+from jaxisrs.snr.result import Result, shortfall
 
 
 def as_text(optimum: Optimum, nli_name: str) -> str:
@@ -53,7 +53,8 @@ def _before_and_after(optimum: Optimum, nli_name: str) -> str:
     rows = [[f"Model: {nli_name}", "Before", "After", "Change"]]
     rows += [[name, _number(old), _number(new), _number(new - old, "+")] for name, (old, new) in pairs.items()]
     width = max(len(row[0]) for row in rows)
-    return aligned([[row[0].ljust(width), *row[1:]] for row in rows])
+    caveat = f"The throughput is in theory: {missed}.\n" if (missed := shortfall(optimum.result)) else ""
+    return aligned([[row[0].ljust(width), *row[1:]] for row in rows]) + caveat
 
 
 def _pump_rows(start: Link, best: Link) -> Iterator[list[str]]:
@@ -63,7 +64,7 @@ def _pump_rows(start: Link, best: Link) -> Iterator[list[str]]:
         columns = new.pumps.wavelength_nm, old.pumps.wavelength_nm, new.pumps.power_mw, old.pumps.power_mw
         for direction, *numbers in zip(new.pumps.direction, *columns, strict=True):
             number += 1
-            yield [name_span(best, index), str(number), direction, *map(_number, numbers)]
+            yield [f"spans[{index}]", str(number), direction, *map(_number, numbers)]
         if new.pumps.count > 1:
             yield ["", "total", "", "", "", *(_number(float(column.sum())) for column in columns[2:])]
 
@@ -84,7 +85,7 @@ def _launch_rows(start: Link, best: Link) -> Iterator[list[str]]:
             shown |= own
             spread = " to ".join(dict.fromkeys(map(_number, (new[own].min(), new[own].max()))))
             ends = f"{_number(new[own][0])}, {_number(new[own][-1])}" if np.ptp(new[own]) else "flat"
-            yield [numbered("span", places), str(band + 1), spread, ends, _total(new[own]), _total(old[own])]
+            yield [name_spans(best, places), str(band + 1), spread, ends, _total(new[own]), _total(old[own])]
         if channels.band_count > 1 and shown.any():
             yield ["", "total", "", "", _total(new[shown]), _total(old[shown])]
 
@@ -104,7 +105,7 @@ def _amplifier_rows(start: Link, best: Link) -> Iterator[list[str]]:
         old, new = (amplifier_of(link, setting) for link in (start, best))
         if getattr(new, RANGE_KEYS[setting.key]):
             numbers = [_number(float(getattr(amplifier, setting.key))) for amplifier in (new, old)]
-            yield [name_span(best, setting.span), str(setting.amplifier + 1), setting.key, *numbers]
+            yield [f"spans[{setting.span}]", str(setting.amplifier + 1), setting.key, *numbers]
 
 
 def _condition_rows(optimum: Optimum) -> Iterator[list[str]]:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxisrs.io.reports.bands import members_by_band
 from jaxisrs.io.reports.cells import aligned, csv_text, fixed, json_text, with_nulls
 from jaxisrs.link import Channels
-from jaxisrs.snr.result import CHANNEL_KEYS, OCCASIONAL_KEYS, Result, keys_in
+from jaxisrs.snr.result import CHANNEL_KEYS, OCCASIONAL_KEYS, Result, keys_in, shortfall
 
 
 class _Style(NamedTuple):
@@ -77,7 +77,8 @@ def band_summary(result: Result, channels: Channels) -> str:
         lit = members[np.isfinite(columns["launch_dbm"][members])]
         count = str(len(members)) if len(lit) == len(members) else f"{len(lit)} of {len(members)}"
         rows.append([name, count, *_band_cells(columns, lit)])
-    return f"{_aligned_margin_last(rows)}Throughput: {float(result.throughput_tbps):.2f} Tb/s\n"
+    caveat = f" in theory, but {missed}" if (missed := shortfall(result)) else ""
+    return f"{_aligned_margin_last(rows)}Throughput: {float(result.throughput_tbps):.2f} Tb/s{caveat}\n"
 
 
 def condition_table(results: Mapping[str, Result]) -> str:
