@@ -28,11 +28,8 @@ class Naming:
         own_words = f"{self.names} {self.qualifiers} {self.marks}".split()
         return self.is_named(found) and set(found.words) <= set(own_words)
 
-    def is_marked(self, found: Heading) -> bool:
-        return not set(self.marks.split()).isdisjoint(found.words)
-
     def is_another(self, found: Heading) -> bool:
-        other_words = set(f"{self.rivals} {_DERIVED}".split()) - set(self.names.split())
+        other_words = set(f"{self.rivals} {_DERIVED} {_UNWANTED_LIGHT}".split()) - set(self.names.split())
         return not other_words.isdisjoint(found.words)
 
     def is_certain(self, found: Heading) -> bool:
@@ -57,6 +54,7 @@ _LOSS = "loss attenuation atten att"
 _AMPLIFIER = "amplifier amp edfa"
 _SHIFT = "offset shift detuning delta δf δν df"
 _DERIVED = "std stdev stddev sigma deviation uncertainty error slope tilt ripple normalized normalised relative"
+_UNWANTED_LIGHT = "return rl orl reflection reflectance reflected isolation crosstalk directivity pdl pdg dependent"
 
 AXIS_COLUMNS = {
     "wavelength_nm": Naming("wavelength", "wavelength wavelengths wave lambda λ wl", {"nm": 1.0, "µm": 1e3, "m": 1e9}),
@@ -122,23 +120,16 @@ def curve_columns(key: str, headings: Sequence[Heading]) -> tuple[int, int]:
     others = {index: each for index, each in enumerate(headings) if each.text and index != axis}
     is_alone = len(others) == 1
     others = {index: each for index, each in others.items() if not wanted.is_another(each)}
-    named = {index: each for index, each in others.items() if wanted.is_named(each)}
+    named = [index for index, each in others.items() if wanted.is_named(each)]
+    named = [index for index in named if others[index].unit in ("", *wanted.factors())] or named
+    marked = [index for index in named if not set(wanted.marks.split()).isdisjoint(others[index].words)]
+    plain = [index for index in marked or named if wanted.is_plainly_named(others[index])]
     # A heading in another language, or a product's name, will do if it names no other quantity.
     known = (*AXIS_COLUMNS.values(), *VALUE_COLUMNS.values())
-    unnamed = {index: each for index, each in others.items() if not any(column.is_named(each) for column in known)}
-    fitting = {index: each for index, each in others.items() if each.unit in wanted.factors()}
-    for found in (
-        [index for index in named if wanted.is_marked(named[index])],
-        [index for index in named if index in fitting and wanted.is_plainly_named(named[index])],
-        [index for index in named if index in fitting],
-        [index for index in named if wanted.is_plainly_named(named[index])],
-        list(named),
-        [index for index in unnamed if index in fitting],
-        list(unnamed) if is_alone else [],
-    ):
-        if found:
-            return axis, _only(found, headings, wanted)
-    raise InputError(f"no column of {wanted.title} among {_listed(headings)}: head it {key}")
+    unnamed = [index for index, each in others.items() if not any(column.is_named(each) for column in known)]
+    if found := plain or named or [index for index in unnamed if is_alone or others[index].unit in wanted.factors()]:
+        return axis, _only(found, headings, wanted)
+    raise InputError(f"no column of {wanted.title} among {quoted_headings(headings)}: head it {key}")
 
 
 def find_axis(key: str, headings: Sequence[Heading]) -> tuple[str, int]:
@@ -159,16 +150,15 @@ def find_axis(key: str, headings: Sequence[Heading]) -> tuple[str, int]:
                 plain = [index for index in found if column.is_plainly_named(headings[index])]
                 return axis, _only(plain or found, headings, column)
     titles = " or ".join(AXIS_COLUMNS[axis].title for axis in axes_of(key))
-    raise InputError(f"no column of {titles} among {_listed(headings)}: head it {' or '.join(axes_of(key))}")
+    raise InputError(f"no column of {titles} among {quoted_headings(headings)}: head it {' or '.join(axes_of(key))}")
 
 
 def _only(found: list[int], headings: Sequence[Heading], column: Naming) -> int:
     if len(found) > 1:
-        raise InputError(
-            f"the columns {_listed([headings[index] for index in found])} could each be the {column.title}: keep one"
-        )
+        rivals = quoted_headings([headings[index] for index in found])
+        raise InputError(f"the columns {rivals} could each be the {column.title}: keep one")
     return found[0]
 
 
-def _listed(headings: Sequence[Heading]) -> str:
+def quoted_headings(headings: Sequence[Heading]) -> str:
     return ", ".join(shown(each.text) for each in headings[:8] if each.text)

@@ -52,21 +52,17 @@ def is_footer(row: Row, chosen: Sequence[str], *, has_labels: bool, is_overlong:
         return False  # n/a,0.26
     if _is_number_with_unit(" ".join(filled[:2])):
         return False  # 1550 nm
-    if has_more_cells and (_begins_as_number(first) or _is_punctuation(first)):
+    if has_more_cells and (_begins_as_number(first) or not any(map(str.isalnum, first))):
         return is_overlong and not is_number(filled[-1])  # "4 rows exported", but not "1O5,0.26" or "-,0.26"
     if has_labels and any(map(is_number, chosen)):
         return False  # case 7,100,oops
-    if has_more_cells and _ends_as_number(first):
+    if has_more_cells and re.search(r"\d{3}$", first):
         return False  # ca1550,0.26
-    return _has_word(first)  # End of data
+    return bool(_TWO_LETTERS.search(first))  # End of data
 
 
 def _is_prose(cell: str) -> bool:
-    return _has_word(cell) and not _begins_as_number(cell) and not _is_missing_value(cell)
-
-
-def _has_word(cell: str) -> bool:
-    return bool(_TWO_LETTERS.search(cell))
+    return bool(_TWO_LETTERS.search(cell)) and not _begins_as_number(cell) and not _is_missing_value(cell)
 
 
 def _is_missing_value(cell: str) -> bool:
@@ -81,11 +77,3 @@ def _is_number_with_unit(text: str) -> bool:
 def _begins_as_number(cell: str) -> bool:
     """Whether a digit comes before any letter."""
     return next((char.isdigit() for char in cell if char.isalnum()), False)
-
-
-def _ends_as_number(cell: str) -> bool:
-    return len(cell) >= 3 and cell[-3:].isdigit()
-
-
-def _is_punctuation(cell: str) -> bool:
-    return not any(char.isalnum() for char in cell)

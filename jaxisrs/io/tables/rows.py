@@ -20,6 +20,7 @@ _COMMENT = re.compile(r" *(?:#+|%+|!|//)")
 _SPREADSHEET_ERROR = re.compile(
     r" *(?:#[^\W\da-z][^\sa-z,;]*[,;\s]+[-+.\d#]|#{3,}[,;\t]|#(?:N/[AD]|NV|[^\W\da-z][^\sa-z,;]*[!?])[,;\s]*$)"
 )
+_NUMBERED_ROW = re.compile(r" *#\d++(?![.:/-]\d)(?: +|.*[,;|\t][ \"]*)[-+.\d]")  # #2 failed,200
 _CLOSING_COMMENT = re.compile(r"\s#\s[^\"]*$")
 _RULE = re.compile(r" *(?:```\w*|(?=.*(?:---|===|\*\*\*))[-=*+|:,;\s]++|\"?sep=.\"?) *", re.I)
 _IN_SQUARE_BRACKETS = r"\[[^\[\]]*+\]"
@@ -83,7 +84,9 @@ def trimmed(cells: list[str]) -> list[str]:
 def uncommented(line: str) -> tuple[str, bool]:
     """A line without the mark that makes it a comment, and whether it had one."""
     mark = _COMMENT.match(line)
-    return (line[mark.end() :], True) if mark and not _SPREADSHEET_ERROR.match(line) else (line, False)
+    if not mark or _SPREADSHEET_ERROR.match(line) or _NUMBERED_ROW.match(line):
+        return line, False
+    return line[mark.end() :], True
 
 
 def _tabs_are_white_space(text: str) -> bool:

@@ -1,7 +1,8 @@
 """A table of numbers under headings, from a text file or a workbook as people really save them."""
 
+import re
 from array import array
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
@@ -14,7 +15,7 @@ from jaxisrs.errors import InputError
 from jaxisrs.io.files import MAX_FILE_BYTES, read_bytes
 from jaxisrs.io.tables.cells import decimal_mark, is_number, number, plain_numbers
 from jaxisrs.io.tables.header import Select, find_header
-from jaxisrs.io.tables.headings import Heading, is_unit
+from jaxisrs.io.tables.headings import Heading, heading, is_unit
 from jaxisrs.io.tables.remarks import is_footer, is_gap, is_remark, is_summary
 from jaxisrs.io.tables.rows import SAMPLE_ROWS, SPACES, Row, separator_of, text_rows
 from jaxisrs.io.tables.workbook import sheets
@@ -23,7 +24,7 @@ from jaxisrs.places import located, muted, warn_input
 
 _SAMPLE_CELLS = 20_000
 _WORKBOOK_START = b"PK\3\4"
-_END_OF_SETTINGS = "[TRACE DATA]"  # in the file of a Yokogawa analyzer
+_END_OF_SETTINGS = (["[TRACE DATA]"], ["[Data]"])  # in the files of Yokogawa's and Thorlabs's analyzers
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class NumberTable:
     values: Float[np.ndarray, "rows columns"]
     lines: Int[np.ndarray, " rows"]
     other_headings: tuple[Heading, ...] = ()  # of the columns that were not chosen
+    notes: tuple[str, ...] = ()  # the lines above and below the numbers, such as an instrument's settings
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class _Layout:
     mark: str | None
     has_labels: bool  # text in the first column is usual, and no sign of a footer
     rows: Iterator[Row]
+    above: list[Row]
 
 
 def named_columns(headings: Sequence[Heading]) -> list[int]:
@@ -119,8 +122,8 @@ def _sheet_with_table(data: bytes, select: Select, most_bytes: int) -> tuple[str
 def _layout(rows: Iterator[Row], separator: str, select: Select) -> _Layout:
     """Find the numbers first, and then their header among the rows above them."""
     sample, numeric = _sample(rows)
-    start = next((index + 1 for index, row in enumerate(sample[:-1]) if row.cells == [_END_OF_SETTINGS]), 0)
-    del sample[:start], numeric[:start]
+    start = next((index + 1 for index, row in enumerate(sample[:-1]) if row.cells in _END_OF_SETTINGS), 0)
+    settings, sample, numeric = sample[:start], sample[start:], numeric[start:]
     first = _first_data_row(sample, numeric)
     width = len(sample[first].cells)
     header = find_header(sample[:first], width, separator, select)
@@ -128,7 +131,8 @@ def _layout(rows: Iterator[Row], separator: str, select: Select) -> _Layout:
     cells = (row.cells[i] for row in body if not row.is_comment for i in header.columns if i < len(row.cells))
     mark = decimal_mark(cells, separator)
     has_labels = bool(sample[first].cells[0]) and 0 not in numeric[first]
-    return _Layout(header.headings, header.columns, separator, mark, has_labels, chain(body, rows))
+    above = settings + sample[:first]
+    return _Layout(header.headings, header.columns, separator, mark, has_labels, chain(body, rows), above)
 
 
 def _sample(rows: Iterator[Row]) -> tuple[list[Row], list[frozenset[int]]]:
@@ -164,13 +168,10 @@ def _first_data_row(sample: list[Row], numeric: list[frozenset[int]]) -> int:
 
 
 def _read_body(layout: _Layout, most_rows: int, skips_gaps: bool) -> NumberTable:
-    rows = _without_gaps(layout) if skips_gaps else layout.rows
     values = array("d")
     lines = array("q")
     footer: list[Row] = []
-    for row in rows:
-        if row.is_comment:
-            continue
+    for row in _data_rows(layout, skips_gaps):
         if len(lines) + len(footer) >= most_rows + SAMPLE_ROWS:
             break
         try:
@@ -192,40 +193,55 @@ def _read_body(layout: _Layout, most_rows: int, skips_gaps: bool) -> NumberTable
             raise InputError("no row has a number in every column that is read")
         if len(lines) <= most_rows:
             _warn_of(footer)
-            headings = tuple(layout.headings[index] for index in layout.columns)
             return NumberTable(
-                headings=headings,
+                headings=tuple(layout.headings[index] for index in layout.columns),
                 values=np.frombuffer(values).reshape(len(lines), -1),
                 lines=np.frombuffer(lines, np.int64),
                 other_headings=tuple(each for index, each in enumerate(layout.headings) if index not in layout.columns),
+                notes=tuple(row.text for row in layout.above + footer),
             )
     raise InputError(f"the table has more than the limit of {most_rows:,} rows")
 
 
-def _without_gaps(layout: _Layout) -> Iterator[Row]:
-    """A gap is a row of numbers, such as a dark channel's, that has nothing in the last chosen column."""
-    last = layout.columns[-1]
-    gaps = []
+def _data_rows(layout: _Layout, skips_gaps: bool) -> Iterator[Row]:
+    """Without comments, and rows that hold only a note beside the table. A gap has nothing in the last column read."""
+    blank = [index for index, each in enumerate([*layout.headings, heading("")]) if not each.text]
+    left = max((index for index in blank if index < min(layout.columns)), default=0)
+    right = min(index for index in blank if index > max(layout.columns))
+    skipped = defaultdict(list)
     for row in layout.rows:
-        is_shifted = layout.separator == SPACES and len(row.cells) != len(layout.headings)
-        cell = row.cells[last] if last < len(row.cells) else ""
-        if not row.is_comment and not is_shifted and is_gap(cell) and any(map(is_number, row.cells)):
-            gaps.append(row.line)
-        else:
+        cells = row.cells
+        if row.is_comment or (re.match(r"#\d", cells[0]) and not _has_numbered_label(row, layout)):
+            chosen = [cell.lstrip("#") for cell in _chosen(row, layout)]
+            if all(map(is_number, chosen)) or all(map(is_number, ["", *cells][-len(chosen) :])):
+                skipped["of numbers that are marked as comments"].append(row.line)
+        elif not any(cells[left : right + 1]) or cells == ["[EndOfFile]"]:
+            continue
+        elif not skips_gaps or not is_gap(_chosen(row, layout)[-1]) or not any(map(is_number, cells)):
             yield row
-    if gaps:
-        warn_input(f"{len(gaps):,} row(s) with no value are skipped, the first on line {gaps[0]}")
+        elif layout.separator == SPACES and len(cells) != len(layout.headings):
+            yield row  # to be refused, since its cells have shifted
+        elif any(_chosen(row, layout)):  # or else it belongs to a longer trace beside this one
+            skipped["with no value"].append(row.line)
+    for kind, lines in skipped.items():
+        warn_input(f"{len(lines):,} row(s) {kind} are skipped, the first on line {lines[0]}")
+
+
+def _has_numbered_label(row: Row, layout: _Layout) -> bool:
+    """`#2` labels a row, unless the first column holds numbers: there it is a 2 that was commented out."""
+    return 0 not in layout.columns and (layout.has_labels or not is_number(row.cells[0][1:]))
+
+
+def _chosen(row: Row, layout: _Layout) -> list[str]:
+    return [row.cells[index] if index < len(row.cells) else "" for index in layout.columns]
 
 
 def _numbers(row: Row, layout: _Layout) -> list[float]:
-    cells = row.cells
-    width = len(layout.headings)
-    if len(cells) != width:
+    if len(row.cells) != len(layout.headings):
         _refuse_misaligned(row, layout)
-        cells = cells + [""] * (width - len(cells))
-    if is_summary(cells[0], among_labels=layout.has_labels):
-        raise InputError(f"line {row.line}: {shown(cells[0])} is not a number")
-    chosen = [cells[index] for index in layout.columns]
+    if is_summary(row.cells[0], among_labels=layout.has_labels):
+        raise InputError(f"line {row.line}: {shown(row.cells[0])} is not a number")
+    chosen = _chosen(row, layout)
     return plain_numbers(chosen, layout.mark) or list(_careful_numbers(chosen, row.line, layout))
 
 
@@ -239,19 +255,19 @@ def _careful_numbers(chosen: Iterable[str], line: int, layout: _Layout) -> Itera
 
 
 def _refuse_misaligned(row: Row, layout: _Layout) -> None:
-    """Refuse a row whose cells may not lie under their headings."""
+    """Refuse a row whose cells may not lie under their headings. Past an empty cell or a word, they are notes."""
     width = len(layout.headings)
     extra = row.cells[width:]
-    is_short = layout.separator == SPACES and not extra
-    if is_short or any(map(is_number, extra)) or (extra and (layout.separator == "," or is_unit(extra[0]))):
+    after = extra[0] if extra else ""
+    is_shifted = layout.separator == SPACES and (not extra or any(map(is_number, extra)))
+    if is_shifted or is_number(after) or is_unit(after) or (after and layout.separator == ","):
         hint = ". With decimal commas, separate the columns with semicolons" if layout.separator == "," else ""
         raise InputError(f"line {row.line}: {shown(row.text)} has {len(row.cells)} cells for {width} headings{hint}")
 
 
 def _starts_footer(row: Row, layout: _Layout) -> bool:
-    chosen = [row.cells[index] for index in layout.columns if index < len(row.cells)]
     is_overlong = layout.separator == SPACES and len(row.cells) > len(layout.headings)
-    return is_footer(row, chosen, has_labels=layout.has_labels, is_overlong=is_overlong)
+    return is_footer(row, _chosen(row, layout), has_labels=layout.has_labels, is_overlong=is_overlong)
 
 
 def _warn_of(footer: list[Row]) -> None:

@@ -6,7 +6,6 @@ import warnings
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 from jaxisrs.errors import InputError
@@ -21,27 +20,17 @@ _FORMULA_RESULT = re.compile(rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^<>]*+/>)\s*+(?:<
 _AWAITS_CALCULATION = re.compile(rb'fullCalcOnLoad="(?:1|true)"|calcOnSave="(?:0|false)"')
 
 
-@dataclass
-class _Formulas:
-    """What a workbook stores as the results of its formulas."""
-
-    has_blank: bool = False
-    has_zero: bool = False
-    has_other: bool = False
-    await_calculation: bool = False
-
-
 def sheets(data: bytes, most_bytes: int) -> list[tuple[str, Iterator[Row]]]:
     """The name and the rows of each visible sheet."""
     with _as_workbook():
-        formulas = _inspect(data, MAX_UNPACKING * most_bytes)
+        results, awaits_calculation = _inspect(data, MAX_UNPACKING * most_bytes)
         stored = _visible_sheets(data, as_values=True)
         # XlsxWriter, which pandas uses, stores 0 for every formula.
-        has_false_zeros = formulas.has_zero and formulas.await_calculation
+        has_false_zeros = b"0" in results and awaits_calculation
         written = _visible_sheets(data, as_values=False) if has_false_zeros else [None] * len(stored)
-    if formulas.has_blank:
+    if b"" in results:
         warn_input(f"some formulas have no stored result, and count as empty: {RECALCULATE}")
-    if formulas.has_zero and not formulas.has_other and not has_false_zeros:
+    if results - {b""} == {b"0"} and not has_false_zeros:
         warn_input(f"every formula's stored result is 0. If they were never computed, {RECALCULATE}")
     return [(sheet.title, _rows(sheet, twin, most_bytes)) for sheet, twin in zip(stored, written, strict=True)]
 
@@ -65,9 +54,10 @@ def _as_workbook() -> Iterator[None]:
         raise InputError(f"not a readable .xlsx workbook ({str(error)[:100]}): save it as .xlsx or CSV") from None
 
 
-def _inspect(data: bytes, most_unpacked_bytes: int) -> _Formulas:
-    """Refuse what would swell in memory, and survey the formulas."""
-    formulas = _Formulas()
+def _inspect(data: bytes, most_unpacked_bytes: int) -> tuple[set[bytes], bool]:
+    """Refuse what would swell in memory. Give the formulas' stored results, and whether they await calculation."""
+    results: set[bytes] = set()
+    awaits_calculation = False
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         if sum(member.file_size for member in archive.infolist()) > most_unpacked_bytes:
             raise InputError(f"the workbook unpacks to more than the limit of {most_unpacked_bytes / 1e6:g} MB")
@@ -76,13 +66,10 @@ def _inspect(data: bytes, most_unpacked_bytes: int) -> _Formulas:
                 content = file.read(member.file_size + 1)
             if b"<!ENTITY" in content.replace(b"\0", b""):
                 raise InputError("the workbook defines XML entities, which no spreadsheet writes")
-            formulas.await_calculation |= bool(_AWAITS_CALCULATION.search(content))
+            awaits_calculation |= bool(_AWAITS_CALCULATION.search(content))
             if "worksheets/" in member.filename:
-                results = set(_FORMULA_RESULT.findall(content))
-                formulas.has_blank |= b"" in results
-                formulas.has_zero |= b"0" in results
-                formulas.has_other |= bool(results - {b"", b"0"})
-    return formulas
+                results.update(_FORMULA_RESULT.findall(content))
+    return results, awaits_calculation
 
 
 def _rows(sheet: Any, with_formulas: Any, most_cells: int) -> Iterator[Row]:

@@ -84,7 +84,7 @@ SAME = {
     "titles": 'Loss against wavelength, spool 7\n"Range",1300,1625\nPoints,4\n\n' + CLEAN,
     "long details": "".join(f"Setting {n},{n}\n" for n in range(40)) + CLEAN,
     "separator line": "sep=;\n" + GERMAN,
-    "comments": "# wavelength, loss\n" + CLEAN.replace("1550,0.195", "#1500,9\n% odd\n1550,0.195  # best"),
+    "comments": "# wavelength, loss\n" + CLEAN.replace("1550,0.195", "#1500 is left out\n% odd\n1550,0.195  # best"),
     "numpy": "# measured today\n# wavelength_nm loss_db_km\n" + each_row("{nm:.18e} {loss:.18e}"),
     "pandas index": ",wavelength_nm,loss_db_km\n" + each_row("{index},{nm},{loss}"),
     "numbered": "#,Wavelength,Loss\n" + each_row("{index},{nm},{loss}"),
@@ -120,6 +120,13 @@ SAME = {
     "header on two lines": MICRO.replace("λ [µm],α [dB/m]", '"Wavelength\n(µm)","Loss\n(dB/m)"'),
     "xlsx": workbook(Loss=SHEET),
     "xlsx with notes": workbook(Notes=[["Spool", 7]], Loss=[["Title"], [], *([None, *row] for row in SHEET)], Blank=[]),
+    "notes beside": HEADER + ROWS.replace("5\n", "5,,Length (km),25.2\n") + ",,,Drum,4\n",
+    "xlsx with notes beside": workbook(
+        A=[SHEET[0], *([*row, None, "Spool", 7] for row in SHEET[1:]), [None] * 3 + [9]]
+    ),
+    "xlsx with notes adjoining": workbook(A=[*SHEET[:-1], [*SHEET[-1], "Length (km)", 25.2]]),
+    "xlsx with notes on the left": workbook(A=[*([None, None, *row] for row in SHEET), ["Length (km)"]]),
+    "labels with #": "Spool,Wavelength,Loss\n" + each_row("#{index},{nm},{loss}"),
     "xlsx with text cells": workbook(Loss=[*SHEET[:-1], ["1625", "0,221"]]),
 }
 
@@ -144,8 +151,13 @@ def test_a_table_as_saved_gives_exactly_the_clean_curve(saved, name):
         ("Wavelength,Loss\n# [nm]\n" + ROWS, "line 2 skipped: .* does not give one unit for each column"),
         ("Wavelength,SMF-28\n" + ROWS, "the column 'SMF-28' is read as loss_db_km"),
         ("Wavelength,Loss\nnm,dB/km\n,Spool 7\n" + ROWS, "line 3 skipped as a remark: ',Spool 7'"),
+        (CLEAN + "#1500,9\n% 1510,9\n", "2 row.* marked as comments are skipped, the first on line 6"),
+        (HEADER + "# 1500,9\n" + ROWS, "marked as comments are skipped, the first on line 2"),
+        (workbook(A=[*SHEET, ["#1500", 9]]), "marked as comments"),
+        ("No,Wavelength,Loss\n" + each_row("{index},{nm},{loss}") + "#4,1500,9", "marked as comments"),
+        ("Name Wavelength Loss\n" + each_row("a {nm} {loss}") + "#2 failed 1500 9", "marked as comments"),
     ],
-    ids=range(12),
+    ids=range(17),
 )
 def test_what_is_skipped_or_assumed_is_said(saved, content, warning):
     with pytest.warns(ji.InputWarning, match=warning):
@@ -215,6 +227,9 @@ def test_a_refusal_names_its_cause(saved, cause):
         ("rayleigh_per_km", "Wavelength,Rayleigh loss (1/km)"),
         ("output_loss_db", "wavelength_nm,input_loss_db"),
         ("input_loss_db", "Wavelength,Loss out (dB)"),
+        ("input_loss_db", "Wavelength,Input return loss (dB)"),
+        ("pump_loss_db", "Wavelength,ORL (dB)"),
+        ("output_loss_db", "Wavelength,Polarization dependent loss (dB)"),
     ],
 )
 def test_a_column_of_a_related_quantity_is_not_taken_for_the_one_wanted(saved, key, header):
@@ -322,6 +337,13 @@ def test_formulas_without_results_are_not_lost_in_silence(saved):
         ("extra_loss_db_km", LOSSES, "wavelength_nm", [1450, 1550], [0.02, -0.01]),
         ("loss_db_km", LOSSES, "wavelength_nm", [1450, 1550], [0.25, 0.2]),
         ("pump_loss_db", "nm,Loss (dB),Pump loss (dB)\n1420,9,1\n1480,9,2", "wavelength_nm", [1420, 1480], [1, 2]),
+        (
+            "pump_loss_db",
+            "nm,Pump return loss (dB),Insertion loss (dB)\n1420,9,1\n1480,9,2",
+            "wavelength_nm",
+            [1420, 1480],
+            [1, 2],
+        ),
         ("ripple_db", "THz,Gain,Gain ripple\n191,20,-0.3\n196,21,0.4", "frequency_thz", [191, 196], [-0.3, 0.4]),
         ("noise_figure_db", "THz,Effective NF (dB)\n191,-1.5\n196,0.5", "frequency_thz", [191, 196], [-1.5, 0.5]),
         (RAMAN, "offset_thz,raman_gain_per_w_km\n0,0\n13,0.4", "offset_thz", [0, 13], [0, 0.4]),
@@ -409,6 +431,24 @@ def test_rows_with_no_value_are_skipped_where_the_caller_allows(saved, gap, gap_
     with pytest.warns(ji.InputWarning, match=rf"^{len(gap_rows)} row.* the first on line {gap_rows[0] + 2}$"):
         table = read_table(saved(text), lambda headings: [0, 2], most_rows=9, skips_gaps=True)
     assert table.values.tolist() == [[190 + row, row] for row in range(4) if row not in gap_rows]
+
+
+@pytest.mark.parametrize("labels", [["a", "#2 failed", "c"], ["#1", "#2", "#3"], ["#1 x", "b", "#3"], [1, "#2 x", 3]])
+@pytest.mark.parametrize("separator", [",", ";", "\t", None])
+def test_a_label_that_numbers_its_row_is_no_comment(saved, labels, separator):
+    def select(headings):
+        if headings[0].text != "case":
+            raise ji.InputError("not the header")
+        return [1]
+
+    rows = [["case", "pump_1_mw"], *zip(labels, [200, 0, 250], strict=True)]
+    content = "\n".join(separator.join(map(str, row)) for row in rows) if separator else workbook(A=rows)
+    assert read_table(saved(content), select, most_rows=9).values.tolist() == [[200], [0], [250]]
+
+
+def test_a_loss_of_some_part_is_not_preferred_to_the_insertion_loss(saved):
+    with pytest.raises(ji.InputError, match="could each be the pump loss"):
+        read_curve(saved("nm,Pump splice loss (dB),Insertion loss (dB)\n1420,9,1\n1480,9,2"), "pump_loss_db")
 
 
 def test_a_bad_cell_is_no_gap(saved):
