@@ -88,6 +88,10 @@ class Trace:
         object.__setattr__(self, "resolution_nm", resolution_nm)
 
 
+class DensityTrace(Trace):
+    """A trace in mW/nm, from a file that states no resolution with which to give it in mW."""
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Measurement:
     """One measured spectrum. Give one of the five quantities, or both traces.

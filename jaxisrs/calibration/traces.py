@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxisrs.calibration.measurement import Trace, Vector
+from jaxisrs.calibration.measurement import DensityTrace, Trace, Vector
 from jaxisrs.constants import DB_PER_NEPER
 from jaxisrs.errors import InputError
 from jaxisrs.places import warn_input
@@ -45,11 +45,7 @@ class _Powers(NamedTuple):
 
 def on_off_gain(on: Trace, off: Trace, center_thz: Vector, bandwidth_thz: Vector) -> TraceGain:
     """The gain of those of the lit channels that stand clear of the noise in both traces."""
-    if on.resolution_nm and off.resolution_nm and not np.isclose(on.resolution_nm, off.resolution_nm, rtol=0.01):
-        raise InputError(
-            f"pumps_on has a resolution of {on.resolution_nm:g} nm and pumps_off of {off.resolution_nm:g} nm, "
-            "so their levels cannot be compared: sweep both with one resolution"
-        )
+    unit_ratio = _unit_ratio(on, off)
     bands = center_thz[:, None] + bandwidth_thz[:, None] * np.array([-0.5, 0.5])
     gaps = _floor_windows(bands, off)
     with_pumps = _powers("pumps_on", on, bands, gaps)
@@ -65,10 +61,33 @@ def on_off_gain(on: Trace, off: Trace, center_thz: Vector, bandwidth_thz: Vector
     if (lost_thz := center_thz[covered & ~clear]).size:
         listed = ", ".join(f"{each:.3f}" for each in lost_thz[:_NAMED_CHANNELS])
         warn_input(f"{len(lost_thz)} channel(s) do not stand above the traces' noise, and are left out: {listed} THz")
+    if one_sided := np.sum(np.isfinite(with_pumps.signal_mw) != np.isfinite(without.signal_mw)):
+        warn_input(f"{one_sided} channel(s) lie in only one of the two traces, and are left out")
     on_mw = with_pumps.signal_mw[clear]
     off_mw = without.signal_mw[clear]
     relative_error = np.hypot(with_pumps.error_mw[clear] / on_mw, without.error_mw[clear] / off_mw)
-    return TraceGain(center_thz[clear], DB_PER_NEPER * np.log(on_mw / off_mw), DB_PER_NEPER * relative_error)
+    gain_db = DB_PER_NEPER * np.log(unit_ratio * on_mw / off_mw)
+    return TraceGain(center_thz[clear], gain_db, DB_PER_NEPER * relative_error)
+
+
+def _unit_ratio(on: Trace, off: Trace) -> float:
+    """What brings the levels of `on` to the unit of `off`."""
+    if on.resolution_nm and off.resolution_nm and not np.isclose(on.resolution_nm, off.resolution_nm, rtol=0.01):
+        raise InputError(
+            f"pumps_on has a resolution of {on.resolution_nm:g} nm and pumps_off of {off.resolution_nm:g} nm, "
+            "so their levels cannot be compared: sweep both with one resolution"
+        )
+    resolution_nm = on.resolution_nm or off.resolution_nm
+    if isinstance(on, DensityTrace) == isinstance(off, DensityTrace):
+        if resolution_nm and not (on.resolution_nm and off.resolution_nm):
+            warn_input(f"only one of the two traces states its resolution: both are taken to have {resolution_nm:g} nm")
+        return 1.0
+    if not resolution_nm:
+        raise InputError(
+            "one trace is a power density and the other a power, and neither states a resolution: "
+            "save both in one unit, or add a line such as 'Resolution,0.1,nm' above the header"
+        )
+    return resolution_nm if isinstance(on, DensityTrace) else 1 / resolution_nm
 
 
 def _floor_windows(bands: Windows, off: Trace) -> Windows:

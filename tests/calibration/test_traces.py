@@ -100,3 +100,10 @@ def test_two_resolutions_are_refused():
     on, off = (ji.Trace(frequency_thz=[193], level_mw=[1], resolution_nm=nm) for nm in (0.1, 0.5))
     with pytest.raises(ji.InputError, match=r"0.1 nm and pumps_off of 0.5 nm"):
         found(on, off, np.array([193.0]))
+
+
+def test_channels_that_only_one_sweep_reaches_are_left_out_with_a_warning():
+    center_thz = comb(200)
+    on, off = traces(center_thz, on_nm=SWEEP_NM[SWEEP_NM < LIGHT_SPEED_NM_THZ / 192.9])
+    with pytest.warns(ji.InputWarning, match=r"^5 channel.* only one of the two traces"):
+        assert found(on, off, center_thz).frequency_thz[0] == pytest.approx(193)

@@ -1,15 +1,16 @@
 """A measured spectrum from a table."""
 
+import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from jaxisrs.calibration.measurement import MAX_SPECTRUM_POINTS, Spectrum
+from jaxisrs.calibration.measurement import LINE_QUANTITIES, MAX_SPECTRUM_POINTS, Spectrum
 from jaxisrs.errors import InputError
-from jaxisrs.io.measurements.columns import axis_named, axis_points, quoted_headings
-from jaxisrs.io.tables.columns import Naming
+from jaxisrs.io.measurements.columns import Bandwidth, axis_and_factor, axis_named, axis_thz, without_bandwidth
+from jaxisrs.io.tables.columns import Naming, quoted_headings
 from jaxisrs.io.tables.headings import Heading, heading
 from jaxisrs.io.tables.table import read_table
 from jaxisrs.io.text import shown
@@ -25,6 +26,13 @@ _COLUMNS = {
     "gsnr_db": Naming("GSNR", "gsnr gosnr", _DECIBELS, "", f"snr osnr gosnr {_SNR_RIVALS}"),
     "snr_db": Naming("SNR", "snr esnr", _DECIBELS, "", f"osnr gsnr {_SNR_RIVALS}"),
 }
+_SIGNAL_BANDWIDTH = re.compile(
+    r"""(?:in[ _]|@\ ?)?
+        (?: (?:sig(?:nal)?|ch(?:annel)?)[ _.-]*(?:bw|band(?:width)?) | \bsignal(?=[,)\]])
+          | (?:symbol|baud)[ _-]*rate | [\d.]+[ _]?gb(?:au)?d | \bRs\b )""",
+    re.VERBOSE | re.IGNORECASE,
+)
+_BANDWIDTH_WORD = re.compile(r"(?<![a-z])(?:ref(?:erence)?\W*)?(?:[rn]?bw|bandwidth|res(?:olution)?)(?![a-z])", re.I)
 
 
 def read_spectrum(path: Path, key: str) -> Spectrum:
@@ -33,15 +41,57 @@ def read_spectrum(path: Path, key: str) -> Spectrum:
     axis_heading, value_heading = table.headings
     points, values = table.values.T
     column = _COLUMNS[key]
-    if value_heading.unit.removeprefix("db") not in ("", "01nm", "125ghz")[: 3 if key == "osnr_db" else 1]:
+    name, shift_db = _in_own_bandwidth(key, value_heading)
+    if shift_db is None:
+        own = "12.5 GHz" if key == "osnr_db" else "the symbol rate"
+        raise InputError(
+            f"the column {shown(value_heading.text)} cannot be converted to {key}, whose bandwidth is {own}: "
+            f"to values in a bandwidth B, add 10 log10(B / {own}), and head them {key}"
+        )
+    if name.unit not in ("", "db"):
         raise InputError(f"{shown(value_heading.text)}: the unit of {column.title} must be dB")
-    axis = axis_points(axis_heading, points)
+    if shift_db:
+        warn_input(f"the column {shown(value_heading.text)} is moved by {shift_db:+.2f} dB, to give the OSNR in 0.1 nm")
+    elif name == value_heading:
+        _warn_of_bandwidth_in_notes(key, table.notes)
+    frequency_thz = axis_thz(axis_heading, points)
     if not value_heading.text:
-        warn_input(f"the table has no header, and is read as {next(iter(axis))},{key}: add that line to confirm it")
-    elif not column.is_named(value_heading):
+        axis = axis_and_factor(axis_heading, points)[0]
+        warn_input(f"the table has no header, and is read as {axis},{key}: add that line to confirm it")
+    elif not column.is_named(name):
         warn_input(f"the column {shown(value_heading.text)} is read as {key}: head it so to confirm that")
     is_lit = ~np.isneginf(values)  # a dark channel
-    return Spectrum(value=values[is_lit], **{name: each[is_lit] for name, each in axis.items()})
+    return Spectrum(value=values[is_lit] + shift_db, frequency_thz=frequency_thz[is_lit])
+
+
+def _in_own_bandwidth(key: str, found: Heading) -> tuple[Heading, float | None]:
+    """The heading without its bandwidth, and the dB that bring its values to that of `key`, if any do."""
+    if key not in LINE_QUANTITIES:
+        return found, 0.0
+    text, of_signal = _SIGNAL_BANDWIDTH.subn("", found.text)
+    name, bandwidth = without_bandwidth(text)
+    if not bandwidth and not of_signal:
+        return found, None if _BANDWIDTH_WORD.search(text) else 0.0
+    text = re.sub(r"(?i)\b(?:ref(?:erence)?|noise)\b", "", _BANDWIDTH_WORD.sub("", name.text))
+    name = heading(re.sub(r"[(\[]\W*[)\]]", "", text))
+    if key != "osnr_db":
+        return name, None if bandwidth else 0.0
+    return name, _osnr_shift_db(bandwidth) if bandwidth else None
+
+
+def _osnr_shift_db(bandwidth: Bandwidth) -> float | None:
+    ratio = bandwidth.nominal_nm / 0.1
+    if abs(ratio - 1) < 0.005:  # by convention, 12.5 GHz is 0.1 nm
+        return 0.0
+    return 10 * float(np.log10(ratio)) if 0 < ratio <= 100 else None
+
+
+def _warn_of_bandwidth_in_notes(key: str, notes: Sequence[str]) -> None:
+    for note in notes:
+        is_about_snr = re.search(r"snr|noise|ref\w*\W+b(?:w|and)", note, re.I)
+        states_one = _SIGNAL_BANDWIDTH.search(note) or re.search(r"\d ?(?:nm|ghz)", note, re.I)
+        if is_about_snr and states_one and _in_own_bandwidth(key, heading(note))[1] != 0:
+            warn_input(f"the table says {shown(note)}, but is read as it stands: put any bandwidth in the heading")
 
 
 def _columns(key: str, headings: Sequence[Heading]) -> tuple[int, int]:
@@ -49,13 +99,15 @@ def _columns(key: str, headings: Sequence[Heading]) -> tuple[int, int]:
         if len(headings) != 2:
             raise InputError(f"the table has no header: add frequency_thz,{key} above a row for each point")
         return 0, 1
-    axes = [index for index, each in enumerate(headings) if axis_named(each)]
+    stated = [_in_own_bandwidth(key, each) for each in headings]
+    wanted = _COLUMNS[key]
+    is_snr = [any(word.endswith("snr") for word in each.words) for each in headings]
+    axes = [index for index, each in enumerate(headings) if axis_named(each) and not is_snr[index]]
     if not axes:
         raise InputError(
             f"no column of wavelength or frequency among {quoted_headings(headings)}: head it wavelength_nm"
         )
-    wanted = _COLUMNS[key]
-    others = {index: each for index, each in enumerate(headings) if each.text and index not in axes}
+    others = {index: each for index, (each, _) in enumerate(stated) if each.text and index not in axes}
     possible = {index: each for index, each in others.items() if not wanted.is_another(each)}
     for found in (
         [index for index, each in possible.items() if each.words == heading(key).words],
@@ -63,6 +115,7 @@ def _columns(key: str, headings: Sequence[Heading]) -> tuple[int, int]:
         [index for index, each in possible.items() if wanted.is_named(each)],
         [index for index, each in possible.items() if each.unit == "db" or len(others) == 1],
     ):
+        found = [index for index in found if stated[index][1] == 0] or found  # GNPy gives each in two bandwidths
         if len(found) > 1:
             raise InputError(
                 f"the columns {quoted_headings([headings[i] for i in found])} could each be {key}: keep one"

@@ -130,3 +130,61 @@ def test_a_channel_with_no_reading_is_skipped_with_a_warning(load):
     with pytest.warns(ji.InputWarning, match=r"1 row\(s\) with no value"):
         (measurement,) = load(f"{HEAD}snr_db = 'table.csv'", "frequency_thz,snr_db\n193.4,7.5\n193.5,\n193.6,8\n")
     assert measurement.snr_db.value.tolist() == [7.5, 8]
+
+
+def snr_table(load, key, headings, title=""):
+    table = f"{title}frequency_thz;{headings}\n193.4;20" + ";9" * headings.count(";")
+    return getattr(load(f"{HEAD}{key} = 'table.csv'", table)[0], key).value
+
+
+@pytest.mark.parametrize(
+    ("key", "headings"),
+    [
+        ("osnr_db", "OSNR (0.1 nm) [dB]"),
+        ("osnr_db", "OSNR (dB, ref. 12,5 GHz)"),
+        ("osnr_db", "osnr_01nm_db"),
+        ("osnr_db", "OSNR PM-QPSK (dB)"),
+        ("osnr_db", "OSNR @ 0.1 nm;OSNR (signal bw)"),
+        ("gsnr_db", "GSNR (signal bw, dB);GSNR (0.1 nm, dB)"),
+        ("snr_db", "SNR (64 GBd) [dB];OSNR @ 0.5 nm"),
+    ],
+)
+def test_the_quantitys_own_bandwidth_changes_nothing(load, key, headings):
+    assert snr_table(load, key, headings) == [20]
+
+
+@pytest.mark.parametrize(
+    ("text", "ratio"),
+    [
+        ("OSNR @ 0.5 nm", 5),
+        ("OSNR (0,5 nm RBW) [dB]", 5),
+        ("osnr_0p5nm_db", 5),
+        ("OSNR (dB/nm)", 10),
+        ("OSNR in 50 pm", 0.5),
+        ("OSNR (dB/25GHz)", 2),
+    ],
+)
+def test_an_osnr_in_another_bandwidth_is_converted(load, text, ratio):
+    with pytest.warns(ji.InputWarning, match="to give the OSNR in 0.1 nm"):
+        assert snr_table(load, "osnr_db", text) == pytest.approx(20 + 10 * np.log10(ratio), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("key", "text"),
+    [
+        ("gsnr_db", "GSNR (0.1 nm) [dB]"),
+        ("gsnr_db", "gsnr_12_5ghz_db"),
+        ("snr_db", "SNR in ref. bandwidth (dB)"),
+        ("osnr_db", "OSNR (signal bw)"),
+        ("osnr_db", "OSNR (signal bw) [dB]"),
+        ("osnr_db", "OSNR in RBW (dB)"),
+    ],
+)
+def test_a_bandwidth_that_the_table_cannot_convert_is_refused(load, key, text):
+    with pytest.raises(ji.InputError, match=f"cannot be converted to {key}.*add 10 log10"):
+        snr_table(load, key, text)
+
+
+def test_a_bandwidth_in_a_title_is_pointed_out(load):
+    with pytest.warns(ji.InputWarning, match="GSNR in 0.1 nm.*read as it stands"):
+        snr_table(load, "gsnr_db", "GSNR (dB)", title="# GSNR in 0.1 nm\n")
