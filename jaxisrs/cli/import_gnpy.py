@@ -52,9 +52,7 @@ def import_gnpy(
     Needs the extra jaxisrs[gnpy]. Whatever is approximated or left out is named in a warning, and in the file.
     """
     with reporting():
-        extra_equipment = extra_equipment or []
-        extra_config = extra_config or []
-        check_output(output, network, equipment, *extra_equipment, *extra_config, *filter(None, [spectrum]))
+        check_output(output)
         start_jax()
         from jaxisrs.io import gnpy
         from jaxisrs.io.scenario.save import save
@@ -68,8 +66,8 @@ def import_gnpy(
             insert_edfas=not no_insert_edfas,
             compensate_tilt=compensate_tilt,
             join_fused=join_fused,
-            extra_equipment=extra_equipment,
-            extra_config=extra_config,
+            extra_equipment=extra_equipment or (),
+            extra_config=extra_config or (),
             transceiver=transceiver,
             mode=mode,
         )

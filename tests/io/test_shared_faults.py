@@ -84,3 +84,16 @@ def test_a_missing_section_is_blamed_on_the_library(faults, shared, equipment, s
     folder = shared / "faults" / "bare-python-errors"
     with pytest.raises(ji.InputError, match=f"^[^\n]*{equipment}: the section '{section}' is"):
         ji.import_gnpy(folder / "net.json", folder / equipment)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("case", "gnpy_db"),
+    [("otdr-gainer", [23.32, 23.67]), ("negative-att-in", [22.92, 23.40]), ("zero-length-patch", [23.61, 23.88])],
+)
+def test_field_data_gives_gnpys_snr(shared, case, gnpy_db):
+    from networks import imported
+
+    folder = shared / "faults" / case
+    snr_db = imported(folder / "network.json", folder / "equipment.json")[0].evaluate().snr_db
+    np.testing.assert_allclose([snr_db.min(), snr_db.max()], gnpy_db, atol=0.3)

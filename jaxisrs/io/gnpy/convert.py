@@ -6,6 +6,7 @@ from jaxtyping import Bool
 
 from jaxisrs.io.gnpy import amplifiers
 from jaxisrs.io.gnpy.curves import one_or_each, rounded
+from jaxisrs.io.gnpy.fibers import input_loss_db
 from jaxisrs.io.gnpy.guard import in_plain_words
 from jaxisrs.io.gnpy.modes import Mode
 from jaxisrs.io.gnpy.notes import Notes, wrapped
@@ -59,7 +60,10 @@ def span_comments(hop: Hop) -> list[str]:
     ]
     comments = wrapped(", then ".join(names))
     if attenuator_db := hop.strand.fibers[0].params.att_in:
-        comments.append(f"connector_in_db includes {attenuator_db:.4g} dB of att_in and padding.")
+        holder = (
+            "connector_in_db includes" if input_loss_db(hop.strand.fibers[0]) >= 0 else "The losses at 0 km include"
+        )
+        comments.append(f"{holder} {attenuator_db:.4g} dB of att_in and padding.")
     return comments
 
 

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gnpy.core.elements import Fused
 from jaxtyping import Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
@@ -12,6 +11,7 @@ from jaxisrs.io.gnpy.curves import over_band, rounded
 from jaxisrs.io.gnpy.notes import Notes
 from jaxisrs.io.gnpy.strands import Strand
 from jaxisrs.link import Amplifier, Curve, Fiber, Pumps, Section, Span
+from jaxisrs.link.ranges import RANGES
 from jaxisrs.places import muted
 
 _DIRECTIONS = {"coprop": "forward", "counterprop": "backward"}
@@ -22,10 +22,17 @@ _NEGLIGIBLE_GAIN = 0.005  # of the peak
 def span(strand: Strand, channel_thz: Float[np.ndarray, " channels"], notes: Notes) -> Span:
     """The fibers alone: the amplifier does nothing yet."""
     fibers = strand.fibers
-    connector_in_db = fibers[0].params.con_in + fibers[0].params.att_in
-    connector_db = {"forward": connector_in_db, "backward": fibers[-1].params.con_out}
+    connector_db = {"forward": input_loss_db(fibers[0]), "backward": fibers[-1].params.con_out}
     with muted():  # unusual values have had their notes, in GNPy's terms
         pumps = _pumps(strand.pumped, connector_db, notes)
+        if pumps and (
+            flat := [each.uid for each in fibers if each.params.loss_coef.any() and not np.ptp(each.params.loss_coef)]
+        ):
+            notes.add(
+                "a span has pumps, but its loss_coef is flat. Real fiber loses more at the pumps' wavelengths, so the "
+                "Raman gain may be overstated by decibels, here as in GNPy. Give loss_coef by frequency for",
+                *flat,
+            )
         wave_thz = np.append(channel_thz, pumps.frequency_thz if pumps else [])
         sections = [Section(_fiber(each, strand, wave_thz, notes), _length_km(each)) for each in fibers]
         form = (
@@ -35,33 +42,48 @@ def span(strand: Strand, channel_thz: Float[np.ndarray, " channels"], notes: Not
             **form,
             amplifier=Amplifier(0, gain_db=0),
             pumps=pumps,
-            connector_in_db=rounded(connector_db["forward"]),
-            connector_out_db=rounded(connector_db["backward"]),
-            losses=_losses(strand),
+            connector_in_db=rounded(max(connector_db["forward"], 0)),
+            connector_out_db=rounded(max(connector_db["backward"], 0)),
+            losses=_losses(strand, notes),
         )
 
 
+def input_loss_db(fiber: Any) -> float:
+    return fiber.params.con_in + fiber.params.att_in
+
+
 def _length_km(fiber: Any) -> float:
-    return float(np.round(fiber.params.length / 1e3, 6))
+    return max(float(np.round(fiber.params.length / 1e3, 6)), RANGES["length_km"].possible[0])
 
 
-def _losses(strand: Strand) -> list[dict[str, float]]:
-    """Each fiber's lumped losses, and one for each joint that includes the connectors beside it."""
+def _losses(strand: Strand, notes: Notes) -> list[dict[str, float]]:
+    """Each fiber's lumped losses, one for each joint with the connectors beside it, and any negative connector."""
     losses = []
     start_km = 0.0
     joint_db = 0.0
     for element in strand.elements:
-        if isinstance(element, Fused):
+        if element not in strand.fibers:
             joint_db += element.loss
             continue
-        joint_db += element.params.con_in + element.params.att_in
-        if start_km and joint_db:
-            losses.append({"at_km": start_km, "db": float(rounded(joint_db))})
-        for loss in element.params.lumped_losses:
-            losses.append({"at_km": round(start_km + loss["position"], 9), "db": loss["loss"]})
+        joint_db += input_loss_db(element)
+        if joint_db < 0 or (start_km and joint_db):
+            losses.append((start_km, joint_db))
+        losses += [(round(start_km + loss["position"], 9), loss["loss"]) for loss in element.params.lumped_losses]
         start_km = round(start_km + _length_km(element), 6)
         joint_db = element.params.con_out
-    return losses
+    if joint_db < 0:
+        losses.append((start_km, joint_db))
+    lowest_db = RANGES["db"].possible[0]
+    steps = []
+    for at_km, db in losses:
+        if db < 0:
+            notes.add(
+                f"a negative loss is kept as a gain, as in GNPy, in point losses of no less than {lowest_db:g} dB each",
+                f"{strand.uid} ({db:.4g} dB at {at_km:g} km)",
+            )
+        count = max(1, int(np.ceil(rounded(db / lowest_db))))
+        steps += count * [{"at_km": at_km, "db": float(rounded(db / count))}]
+    return steps
 
 
 def _fiber(element: Any, strand: Strand, wave_thz: Float[np.ndarray, " waves"], notes: Notes) -> Fiber:

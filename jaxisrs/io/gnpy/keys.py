@@ -30,6 +30,7 @@ _DB = number(-100, 100, "dB")
 _DBM = number(-100, 100, "dBm")
 _OSNR = number(-20, 1000, "dB")
 _LOSS = number(0, 60, "dB")
+_MEASURED_LOSS = number(-60, 60, "dB")  # an OTDR's gainer, or a correction to a span's loss, is negative
 _POSITIVE = number(1e-12)
 _FREQUENCY = number(3e13, 1e15, "Hz")
 _PMD = number(0, 1e-9, "s")
@@ -75,13 +76,13 @@ _FIBER_PARAMS = Keys(
     required={"length": number(), "length_units": _LENGTH_UNITS, "loss_coef": _loss_coef},
     optional={
         **_GLASS,
-        **dict.fromkeys(("att_in", "con_in", "con_out"), _LOSS),
+        **dict.fromkeys(("att_in", "con_in", "con_out"), _MEASURED_LOSS),
         "dispersion_slope": quantity("slope_ps_nm2_km", "s/m³", 1e-3),
         "dispersion_per_frequency": AlongAxis("frequency", _FREQUENCY, ("value", "dispersion"), number(-5e-4, 5e-4)),
         "ref_frequency": quantity("frequency_thz", "Hz", 1e-12),
         "ref_wavelength": quantity("reference_nm", "m", 1e9),
         "raman_coefficient": _raman_gain,
-        "lumped_losses": list_of(Keys({"position": number(), "loss": _LOSS})),
+        "lumped_losses": list_of(Keys({"position": number(), "loss": _MEASURED_LOSS})),
     },
     harmless={"pmd_coef": _PMD},
     renamed={"loss_coef_per_frequency": "loss_coef", "raman_efficiency": "raman_coefficient"},
@@ -234,7 +235,7 @@ _TRANSCEIVER_TYPE = Keys(
 
 _SPAN = Keys(
     optional={
-        **dict.fromkeys(("padding", "EOL", "con_in", "con_out"), _LOSS),
+        **dict.fromkeys(("padding", "EOL", "con_in", "con_out"), _MEASURED_LOSS),
         **dict.fromkeys(("target_extended_gain", "span_loss_ref", "voa_margin", "voa_step"), _DB),
         **dict.fromkeys(("max_fiber_lineic_loss_for_raman", "power_slope"), number()),
         "power_mode": flag,
@@ -269,7 +270,7 @@ ELEMENTS = {
     "Transceiver": _element(optional={"params": Keys(optional=_DESIGN_BANDS)}),
     "Fiber": _element(required={**_TYPED, "params": _FIBER_PARAMS}),
     "RamanFiber": _element(required={**_TYPED, "params": _FIBER_PARAMS, "operational": _PUMPING}),
-    "Fused": _element(optional={"params": Keys(optional={"loss": _LOSS})}),
+    "Fused": _element(optional={"params": Keys(optional={"loss": _MEASURED_LOSS})}),
     "Roadm": _element(optional={**_TYPED, "params": _ROADM_PARAMS}),
     "Edfa": _element(optional={**_TYPED, **_AMPLIFIER, "variety_list": _NAMES}),
     "Multiband_amplifier": _element(

@@ -177,8 +177,7 @@ def quantity(our_key: str, unit: str, to_our_unit: float = 1.0) -> Kind:
     def check(value: Any, inspection: Inspection) -> float:
         rule = RANGES[our_key]
         ours = _as_float(value) * to_our_unit
-        slip = None if rule.is_usual(ours) else rule.likely_slip(ours)
-        if not rule.holds(ours) or (slip and slip.certain):  # type: ignore[arg-type]
+        if not rule.holds(ours):  # type: ignore[arg-type]
             raise InputError(f"no real link has such a value in {unit}, which is GNPy's unit")
         if not rule.is_usual(ours):
             inspection.notes.append(f"{inspection.key} = {shown(value)} is unusual in {unit}, which is GNPy's unit")

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from gnpy.core.elements import Fused, Multiband_amplifier, RamanFiber, Roadm
+from gnpy.core.elements import Fiber, Multiband_amplifier, RamanFiber, Roadm
 from gnpy.core.info import carriers_to_spectral_information, create_input_spectral_information
 from gnpy.topology.request import filter_si, find_elements_common_range
 from jaxtyping import Float, Int
@@ -14,7 +14,7 @@ from jaxisrs.io.gnpy import fibers, pumped
 from jaxisrs.io.gnpy.guard import in_plain_words, refusal
 from jaxisrs.io.gnpy.modes import OSNR_BANDWIDTH_GHZ
 from jaxisrs.io.gnpy.notes import Notes
-from jaxisrs.io.gnpy.strands import Strand, fused_runs, strands_in
+from jaxisrs.io.gnpy.strands import Strand, fused_runs, is_joint, strands_in
 from jaxisrs.io.text import shown
 from jaxisrs.link import Channels, Span
 from jaxisrs.places import located, muted
@@ -24,7 +24,7 @@ from jaxisrs.places import located, muted
 class Passage:
     """An element between two fibers: a fixed loss, then a gain with its noise, then a fixed loss.
 
-    `noise_factor` is GNPy's: the noise at the gain's input, over hfB. A fused joint has only `loss_before_db`.
+    `noise_factor` is GNPy's: the noise at the gain's input, over hfB. A joint has only `loss_before_db`.
     """
 
     element: Any
@@ -83,6 +83,8 @@ def trace(
     inside = {element for strand in strands.values() for element in strand.elements[1:]}
     terminal_sources = []
     for previous, element, following in zip(path, path[1:], path[2:], strict=False):
+        if isinstance(element, Fiber) and is_joint(element) and element not in strands:
+            notes.add("patch cords count only as a loss", f"{element.uid} ({element.params.length:g} m)")
         if element in inside:
             continue
         with located(shown(element.uid)), in_plain_words(), refusal("GNPy cannot propagate the channels"):
@@ -154,7 +156,10 @@ def _noise_of(osnr_db: Float[np.ndarray, " channels"], signal: Any) -> Float[np.
 def _along(hop: Hop, line: GnpyPath, signal: Any, library: dict[str, Any], compensate_tilt: bool) -> Any:
     if not hop.strand.pumped:
         for element in hop.strand.elements:
-            signal = element(signal)
+            if is_joint(element):  # GNPy's Raman solver fails on a length of 0
+                signal.apply_attenuation_db(element.loss)
+            else:
+                signal = element(signal)
         return signal
     with muted():
         channels = Channels(line.frequency_thz, line.symbol_rate_gbd, hop.launch_dbm)
@@ -173,8 +178,9 @@ def _along(hop: Hop, line: GnpyPath, signal: Any, library: dict[str, Any], compe
 
 def _through(element: Any, signal: Any, previous: str, following: str, notes: Notes) -> tuple[Any, Passage]:
     zero = np.zeros(signal.number_of_channels)
-    if isinstance(element, Fused):
-        return element(signal), Passage(element, zero + element.loss, zero, zero, zero)
+    if is_joint(element):
+        signal.apply_attenuation_db(element.loss)
+        return signal, Passage(element, zero + element.loss, zero, zero, zero)
     if isinstance(element, Roadm):
         signal = element(signal, degree=following, from_degree=previous)
         return signal, Passage(element, zero, -element.loss_pch_db, zero, zero)

@@ -57,6 +57,8 @@ def load_network(request: ImportRequest, notes: Notes) -> Loaded:
             topology.check_against(library)
         ends = find_ends(topology.graph, topology.transceivers(), request.source, request.destination)
         topology.drop_faults_off(ends.source, ends.destination)
+    for row in topology.bad_rows if topology else ():
+        faults.add(request.network, row)
     for element in topology.elements.values() if topology else ():
         element.report(faults)
 

@@ -5,18 +5,26 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
-from gnpy.core.elements import Fiber, Fused
+from gnpy.core.elements import Fiber, Fused, RamanFiber
+
+_PATCH_CORD_M = 100.0  # a shorter fiber adds about a hundredth of a span's NLI at most
+
+
+def is_joint(element: Any) -> bool:
+    """Whether it is only a loss: a `Fused` element, or a patch cord."""
+    is_plain_fiber = isinstance(element, Fiber) and not isinstance(element, RamanFiber)
+    return isinstance(element, Fused) or (is_plain_fiber and element.params.length < _PATCH_CORD_M)
 
 
 @dataclass(frozen=True)
 class Strand:
-    """A fiber, or several with the `Fused` elements between them. Pumps enter only at its two ends."""
+    """A fiber, or several with the joints between them. Pumps enter only at its two ends."""
 
     elements: tuple[Any, ...]
 
     @property
     def fibers(self) -> list[Any]:
-        return [element for element in self.elements if isinstance(element, Fiber)]
+        return [element for element in self.elements if not is_joint(element)] or list(self.elements)
 
     @property
     def pumped(self) -> list[Any]:
@@ -28,18 +36,18 @@ class Strand:
 
 
 def fused_runs(row: Sequence[Any]) -> list[list[Any]]:
-    """The fibers among elements in a row, in runs that `Fused` elements join, each with those elements."""
+    """The fibers among elements in a row, in runs that joints connect, each with those joints."""
     runs: list[list[Any]] = []
     joints: list[Any] | None = None  # since the last fiber, unless something else has come
     for element in row:
-        if isinstance(element, Fiber):
+        if is_joint(element):
+            joints = None if joints is None else [*joints, element]
+        elif isinstance(element, Fiber):
             if joints:
                 runs[-1] += [*joints, element]
             else:
                 runs.append([element])
             joints = []
-        elif isinstance(element, Fused) and joints is not None:
-            joints.append(element)
         else:
             joints = None
     return runs
@@ -47,11 +55,14 @@ def fused_runs(row: Sequence[Any]) -> list[list[Any]]:
 
 def strands_in(row: Sequence[Any], join_fused: bool) -> list[Strand]:
     """The strands among elements in a row. A run of fused fibers is cut wherever a pump enters it."""
+    fibers = [element for element in row if isinstance(element, Fiber)]
+    if all(map(is_joint, fibers)):  # back to back, the patch cords are all the spans that there are
+        return [Strand((fiber,)) for fiber in fibers]
     if not join_fused:
-        return [Strand((element,)) for element in row if isinstance(element, Fiber)]
+        return [Strand((fiber,)) for fiber in fibers if not is_joint(fiber)]
     strands = []
     for run in fused_runs(row):
-        places = [index for index, element in enumerate(run) if isinstance(element, Fiber)]
+        places = [index for index, element in enumerate(run) if not is_joint(element)]
         start = 0
         for before, after in pairwise(places):
             if _is_pumped(run[before], "counterprop") or _is_pumped(run[after], "coprop"):

@@ -3,14 +3,16 @@
 import copy
 import difflib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import networkx as nx
 from gnpy.core.elements import Fiber
 from gnpy.core.parameters import FiberParams
-from gnpy.tools.convert import xls_to_json_data
+from gnpy.tools import convert
 from gnpy.tools.json_io import network_from_json
 from gnpy.tools.yang_convert_utils import convert_back_degree, convert_back_design_band
 
@@ -28,10 +30,10 @@ from jaxisrs.link.limits import MAX_LENGTH_KM
 
 MAX_NETWORK_BYTES = 50_000_000
 MAX_UNSPLIT_KM = 20_000.0  # half way around the Earth
-_SHORTEST_KM = 1e-3
 _JOINT_KM = 1e-5  # the length that GNPy's routing gives to any element but a fiber
 _NETWORK_KEYS = ("elements", "connections", "network_name")
 _FIBERS = ("Fiber", "RamanFiber")
+_NAME_CELLS = ("amp_type", "restriction", "from_degrees")  # GNPy fails on a number in these
 _NODES = ("Roadm", "Transceiver")  # the lines of fibers and amplifiers run between these
 
 
@@ -43,7 +45,9 @@ class Topology:
         self.elements: dict[str, Entry] = {}
         self.graph = nx.DiGraph()
         self._notes = notes
-        document = _document(path)
+        self._workbook = _Workbook(path) if path.suffix.lower() in (".xls", ".xlsx") else None
+        self.bad_rows = self._workbook.bad_rows if self._workbook else {}
+        document = self._workbook.document if self._workbook else _document(path)
         if unknown := [key for key in document if key not in _NETWORK_KEYS]:
             notes.add(f"{path.name}: top-level keys that GNPy does not know are skipped", *unknown)
         for index, value in enumerate(document["elements"]):
@@ -110,6 +114,10 @@ class Topology:
 
     def drop_faults_off(self, start: str, end: str) -> None:
         """Leave out each line that has a faulty element, unless one of them is on the shortest path."""
+        if self._workbook:
+            for row in self._workbook.bad_rows_off(start.removeprefix("trx "), end.removeprefix("trx ")):
+                self._notes.add(f"{self.path.name}: faulty rows off the path are skipped", row)
+                del self.bad_rows[row]
         faulty = {uid for uid, element in self.elements.items() if element.faults}
         if not faulty:
             return
@@ -136,6 +144,8 @@ class Topology:
         for element in elements:
             if element["type"] == "RamanFiber":  # GNPy needs this before its design fills it in
                 element["params"].setdefault("con_out", equipment["Span"][DEFAULT].con_out)
+                if not element["params"]["length"]:  # GNPy's Raman solver fails on that
+                    element["params"] |= {"length": 1, "length_units": "m"}
         connections = [{"from_node": start, "to_node": end} for start, end in self.graph.edges]
         document = convert_back_design_band(convert_back_degree({"elements": elements, "connections": connections}))
         with refusal("GNPy rejects it"):
@@ -148,11 +158,153 @@ class Topology:
         return network
 
 
-def _document(path: Path) -> dict[str, Any]:
-    if path.suffix.lower() in (".xls", ".xlsx"):
+class _Workbook:
+    """GNPy's conversion of a workbook, less the rows for which GNPy would refuse all of it.
+
+    Attributes:
+        bad_rows: For the description of each such row, the cities and the pairs of cities that it may bear on.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.bad_rows: dict[str, list[set[Any]]] = {}
+        self._routes = nx.DiGraph()  # of cities, by good links and bad ones
         read_bytes(path, MAX_NETWORK_BYTES)
         with refusal("GNPy cannot read it as a workbook of nodes and links"):
-            return xls_to_json_data(path)
+            sheets = _sheets(path)
+            self._nodes: dict[Any, Any] = {}
+            for node in sheets["Nodes"]:
+                if self._nodes.setdefault(node.city, node) is not node:
+                    self.bad_rows[f"sheet Nodes, {shown(node.city)}: another row has this city"] = [{node.city}]
+            self._links = nx.Graph()
+            links = self._good_links(sheets["Links"])
+            amplifiers = self._good_amplifiers(sheets["Eqpt"])
+            for row in sheets["Roadms"]:
+                self._check_degrees(row, amplifiers)
+            good = (self._good_nodes(), links, list(amplifiers.values()), sheets["Roadms"])
+            with patch.object(convert, "parse_excel", return_value=good):
+                self.document = convert.xls_to_json_data(path)
+
+    def bad_rows_off(self, start: str, end: str) -> list[str]:
+        cities = {str(city): city for city in self._routes}
+        route = nx.shortest_path(self._routes, cities[start], cities[end], weight="km")
+        on_path = [*({city} for city in route), *map(set, nx.utils.pairwise(route))]
+        return [row for row, places in self.bad_rows.items() if not any(place in on_path for place in places)]
+
+    def _good_links(self, rows: list[Any]) -> list[Any]:
+        good = []
+        bad = []
+        for row in rows:
+            ends = (row.from_city, row.to_city)
+            if any(city not in self._nodes for city in ends):
+                bad.append((row, "it names a city that is not in the sheet Nodes"))
+            elif row.from_city == row.to_city:
+                bad.append((row, "both ends are the same city"))
+            elif self._links.has_edge(*ends):
+                bad.append((row, "another row has this link"))
+            else:
+                self._links.add_edge(*ends)
+                good.append(row)
+        for row, fault in bad:
+            ends = (row.from_city, row.to_city)
+            meant = tuple(map(self._meant, ends))
+            is_stray = meant != ends and self._links.has_edge(*meant)
+            self._add_route(row, *ends)
+            self._add_route(row, *(ends if is_stray else meant))
+            places = [set(ends), set(ends if is_stray else meant), *({city} for city in ends if self._is_inline(city))]
+            self._refuse("Links", *ends, fault, places)
+        for row in good:
+            self._add_route(row, row.from_city, row.to_city)
+            row.east_pmd = row.west_pmd = None  # left out anyway, and GNPy divides it by the length
+            row.east_distance, row.west_distance = map(_Distance, (row.east_distance, row.west_distance))
+        return good
+
+    def _add_route(self, row: Any, start: Any, end: Any) -> None:
+        """A faulty distance counts as none, since the path might lead that way."""
+        for way, km in (((start, end), row.east_distance), ((end, start), row.west_distance)):
+            km = km if isinstance(km, int | float) and 0 <= km <= MAX_UNSPLIT_KM else 0
+            self._routes.add_edge(*way, km=min(km, self._routes.edges.get(way, {"km": km})["km"]))
+
+    def _good_amplifiers(self, rows: list[Any]) -> dict[tuple[Any, Any], Any]:
+        good: dict[tuple[Any, Any], Any] = {}
+        for row in sorted(rows, key=lambda row: not self._links.has_edge(row.from_city, row.to_city)):
+            ends = (row.from_city, row.to_city)
+            inline = [{row.from_city}] if self._is_inline(row.from_city) else []
+            if not self._links.has_edge(*ends):
+                meant = tuple(map(self._meant, ends))
+                places = inline if meant in good else [set(meant), *inline]
+                self._refuse("Eqpt", *ends, "the sheet Links has no such link", places)
+            elif ends in good or (inline and any(row.from_city == city for city, _ in good)):
+                self._refuse("Eqpt", *ends, "another row has these amplifiers", [set(ends), *inline])
+            else:
+                good[ends] = row
+        return good
+
+    def _check_degrees(self, row: Any, amplifiers: dict[tuple[Any, Any], Any]) -> None:
+        if row.from_degrees is None or row.impairment_ids is None:
+            return
+        degrees = row.from_degrees.split(" | ")
+        ids = str(row.impairment_ids).removesuffix(".0").split(" | ")
+        known = {str(far) for city, far in amplifiers if city == row.from_node}
+        has_ids = len(ids) == len(degrees) and all(each.strip().isdecimal() for each in ids)
+        if not has_ids or not known >= {str(row.to_node), *degrees}:
+            fault = "each degree needs a row in the sheet Eqpt, and each of 'from degrees' one impairment id"
+            self._refuse("Roadms", row.from_node, row.to_node, fault, [{row.from_node, self._meant(row.to_node)}])
+            row.from_degrees = None
+
+    def _good_nodes(self) -> list[Any]:
+        for city, node in self._nodes.items():
+            if city not in self._links:
+                self.bad_rows[f"sheet Nodes, {shown(city)}: no link leads to it"] = [{city}]
+            elif node.node_type == "FUSED" and self._links.degree(city) != 2:
+                self.bad_rows[f"sheet Nodes, {shown(city)}: a FUSED node needs two links"] = [{city}]
+                node.node_type = "ROADM"  # which takes any number
+        return [node for city, node in self._nodes.items() if city in self._links]
+
+    def _refuse(self, sheet: str, start: Any, end: Any, fault: str, places: list[set[Any]]) -> None:
+        self.bad_rows[f"sheet {sheet}, {shown(start)} to {shown(end)}: {fault}"] = places
+
+    def _is_inline(self, city: Any) -> bool:
+        """GNPy makes a ROADM of any city with more than two links."""
+        return city in self._links and self._nodes[city].node_type != "ROADM" and self._links.degree(city) <= 2
+
+    def _meant(self, city: Any) -> Any:
+        """The city itself, or one that it may be a misspelling of."""
+        known = {str(each).casefold(): each for each in self._nodes}
+        nearest = difflib.get_close_matches(str(city).casefold().strip()[:100], known, n=1, cutoff=0.75)
+        return known[nearest[0]] if nearest and city not in self._nodes else city
+
+
+@dataclass
+class _Distance:
+    """Takes any cell through GNPy's rounding, so that a faulty one is judged with its fiber."""
+
+    cell: Any
+
+    def __round__(self, digits: int) -> Any:
+        return round(self.cell, digits) if isinstance(self.cell, int | float) else self.cell
+
+
+def _sheets(path: Path) -> dict[str, list[Any]]:
+    """GNPy's object for each row. Its reader checks them too, so it is handed none back."""
+    makers = {"Nodes": convert.Node, "Links": convert.Link, "Eqpt": convert.Eqpt, "Roadms": convert.Roadm}
+    sheets: dict[str, list[Any]] = {name: [] for name in makers}
+    parse_sheet = convert.parse_sheet
+
+    def collect(sheet: Any, is_xlsx: bool, *layout: Any) -> list[Any]:
+        name = sheet.title if is_xlsx else sheet.name
+        for row in parse_sheet(sheet, is_xlsx, *layout):
+            names = {key: str(cell) for key, cell in row.items() if cell is not None and key.endswith(_NAME_CELLS)}
+            sheets[name].append(makers[name](**row | names))
+        return []
+
+    with patch.object(convert, "parse_sheet", collect):
+        convert.parse_excel(path)
+    for node in sheets["Nodes"]:
+        node.node_type = node.node_type if node.node_type in ("ROADM", "FUSED") else "ILA"
+    return sheets
+
+
+def _document(path: Path) -> dict[str, Any]:
     document = read_json(path, MAX_NETWORK_BYTES)
     for key in ("elements", "connections"):
         if not document.get(key) or not isinstance(document[key], list):
@@ -179,7 +331,7 @@ def _most_km(element: dict[str, Any]) -> float:
 def _routing_km(element: dict[str, Any]) -> float:
     """A fiber whose length is faulty counts as none, since the path might lead through it."""
     params = element.get("params", {})
-    if {"length", "length_units"} <= params.keys() and _SHORTEST_KM <= _length_km(params) <= _most_km(element):
+    if {"length", "length_units"} <= params.keys() and 0 <= _length_km(params) <= _most_km(element):
         return _length_km(params)
     return _JOINT_KM
 
@@ -191,9 +343,9 @@ def _faults_among_keys(element: dict[str, Any]) -> Iterator[str]:
     if element["type"] not in _FIBERS:
         return
     length_km = _length_km(params)
-    if not _SHORTEST_KM <= length_km <= _most_km(element):
+    if not 0 <= length_km <= _most_km(element):
         yield (
-            f"its length of {length_km:g} km must lie between {_SHORTEST_KM:g} and {_most_km(element):g}: "
+            f"its length of {length_km:g} km must lie between 0 and {_most_km(element):g}: "
             "check params.length and length_units"
         )
     for index, loss in enumerate(params.get("lumped_losses", [])):

@@ -157,7 +157,7 @@ def test_extra_libraries_and_configurations_are_merged(tmp_path):
 
 
 def test_one_run_names_every_fault_with_its_file_element_and_key(tmp_path):
-    network = chain(fiber("f", "long"), edfa("amp"), fiber("g", con_in=-1), fiber("h\n", con_in=-1), edfa("x", "odd"))
+    network = chain(fiber("f", "long"), edfa("amp"), fiber("g", con_in=99), fiber("h\n", con_in=99), edfa("x", "odd"))
     network["connections"].append({"from_node": "amp", "to_node": "nowhere"})
     library = small_library() | {"Span": []}
     del library["Edfa"][0]["nf_min"], library["Transceiver"]
@@ -167,7 +167,7 @@ def test_one_run_names_every_fault_with_its_file_element_and_key(tmp_path):
     assert [line.removeprefix(f"error: {tmp_path}")[1:] for line in run.stderr.splitlines()] == [
         "line.json: connections[6]: to_node = 'nowhere': no element has this uid",
         "line.json: Fiber 'f': params.length = 'long': expected a number",
-        r"line.json: Fiber 'g', Fiber 'h\n': params.con_in = -1: must lie between 0 and 60 dB",
+        r"line.json: Fiber 'g', Fiber 'h\n': params.con_in = 99: must lie between -60 and 60 dB",
         "line.json: Edfa 'x': the type_variety 'odd' is not in the section 'Edfa' of library.json. "
         "Add it there, or give --extra-equipment",
         "library.json: the section 'Span' is empty, and GNPy needs an entry in it",
@@ -240,7 +240,7 @@ def test_with_a_mode_the_system_margin_bears_on_the_result(tmp_path):
         (chain(fiber("f"), fiber("f", 70)), {}, "'f': another element has the same uid"),
         (chain(fiber("f"), edfa("amp", delta_p=-99), fiber("g")), {}, "after 'f': the noise figure in dB is 107"),
         (chain(fiber("f", 80_000)), {}, "80000 km.*length_units"),
-        (chain(fiber("f", loss_coef=2e-4)), {}, "'f': params.loss_coef = 0.0002.*dB/km"),
+        (chain(fiber("f", loss_coef=200)), {}, "'f': params.loss_coef = 200.*dB/km"),
         (chain(raman_fiber("f", [(224, 205, "counterprop")])), {}, r"'f': .*raman_pumps\[0\].power = 224.* in W"),
         (chain(fiber("f", dispersion=16.7)), {}, "'f': params.dispersion = 16.7.*s/m²"),
         (chain(fiber("f"), edfa("amp", "unheard of")), {}, "unheard of"),
