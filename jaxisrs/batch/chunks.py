@@ -16,11 +16,12 @@ from jaxisrs.line.refinement import NODE_COUNTS
 from jaxisrs.link import Link
 from jaxisrs.link.leaves import Leaf
 from jaxisrs.nli.accumulation import SpanModel
-from jaxisrs.nli.integral.model import check_prepared
+from jaxisrs.nli.integral.model import Integral, check_prepared
 from jaxisrs.nli.model import NliModel
 from jaxisrs.numerics.arrays import pick
 from jaxisrs.numerics.compiling import quick_jit
 from jaxisrs.packing.pack import pack
+from jaxisrs.packing.packed import Line
 from jaxisrs.packing.screening import is_possible
 from jaxisrs.raman.solver import MAX_ERROR_DB
 from jaxisrs.snr.evaluation import evaluate
@@ -73,6 +74,7 @@ class Evaluator:
         self._task = jax.device_put(jax.tree.map(np.asarray, task), NamedSharding(self._mesh, PartitionSpec()))
         self._link = task.link
         self._line = pack(task.link)
+        self._lag_factor = _lag_factor(task.nli, self._line)
         self._attempts = _attempts(task.nli) if nodes is None else [_Attempt(nodes)]
         self._at_once = devices[0].platform != "cpu" if at_once is None else at_once
         self._most_rows: dict[int, int] = {}
@@ -129,14 +131,14 @@ class Evaluator:
         memory: Any = _outcome.lower(self._task, _like_one(points), self._vary, nodes).compile().memory_analysis()
         if memory is not None:
             return memory.temp_size_in_bytes + memory.output_size_in_bytes
-        return _BYTES_FOR_A_PAIR * self._line.pair_count * max(1, nodes // NODE_COUNTS[0])
+        return int(_BYTES_FOR_A_PAIR * self._line.pair_count * self._lag_factor) * max(1, nodes // NODE_COUNTS[0])
 
     def _group_size(self, nodes: int) -> int:
         """Few points need a finer grid, and each its own number of iterations. `Egn` fills the cache on its own."""
         if nodes > NODE_COUNTS[0] or not isinstance(self._task.nli, SpanModel):
             return 1
         room = min(_PAIRS_IN_A_SPAN / self._line.channels.count**2, _PAIRS_IN_A_LINE / self._line.pair_count)
-        return min(_LARGEST_GROUP, _power_of_two_within(room))
+        return min(_LARGEST_GROUP, _power_of_two_within(room / self._lag_factor))
 
 
 class _Attempt(NamedTuple):
@@ -149,6 +151,13 @@ def _attempts(nli: NliModel) -> list[_Attempt]:
     if jax.config.values["jax_enable_x64"] or not isinstance(nli, SpanModel):
         return usual
     return [_Attempt(_COARSE_NODES, _COARSE_ERROR_DB), *usual]
+
+
+def _lag_factor(nli: NliModel, line: Line) -> float:
+    """How many times more an unprepared `Integral` holds for a pair of channels than on a smooth span."""
+    if not isinstance(nli, Integral) or nli._prepared is not None:
+        return 1
+    return max(1, nli._lag_count(line.has_pieces, line.has_sections) / Integral()._lag_count(False, False))
 
 
 def _power_of_two_within(limit: float) -> int:

@@ -115,7 +115,7 @@ class _Job:
 
 def _open(request: BatchRequest, job: _Job, stack: ExitStack) -> BatchFile:
     check_name(request.output)
-    check_output(request.output, request.file, *filter(None, [request.points]))
+    check_output(request.output)
     output = stack.enter_context(opened(request.output, job.form, request.restart))
     done = output.tally.rows
     if 0 < done < job.form.size:

@@ -1,7 +1,9 @@
 """`jaxisrs batch`: what it writes, and how it resumes."""
 
+import csv
 import fcntl
 import io
+import os
 import resource
 import shutil
 import socket
@@ -81,6 +83,70 @@ def test_a_version_1_file_still_opens_resumes_and_means_the_same():
     assert "resuming after 2 of 6" in batch(TABLE).stderr
     new, old = (pd.read_csv(source).drop(columns="solver_error_db") for source in (OUT, io.BytesIO(stored)))
     pd.testing.assert_frame_equal(new, old, rtol=0, atol=0.02)
+
+
+def add_labels(labels):
+    table = pd.read_csv("points.csv")
+    table.insert(0, "case", labels)
+    table.insert(1, "point", range(10, 16))
+    table.to_csv("points.csv", index=False, quoting=csv.QUOTE_NONNUMERIC)
+    return table
+
+
+LABELS = ["nominal", "#2 failed", 'a, "b"', "Zürich", "run # 5", "last"]
+
+
+@pytest.mark.parametrize("name", ["points.csv", "points.xlsx"])
+def test_labels_reach_the_output_and_it_resumes(name):
+    with pd.ExcelWriter("points.xlsx") as book:
+        pd.DataFrame({"Read me": list("abcdefg")}).to_excel(book, sheet_name="About", index=False)
+        add_labels(LABELS).to_excel(book, index=False)
+    batch(f"line.toml {name} -o out.csv")
+    rows = pd.read_csv(OUT)
+    assert [rows.case.tolist(), rows.label.tolist()] == [LABELS, list(range(10, 16))]
+    whole = OUT.read_bytes()
+    for count in (3, 4):
+        OUT.write_bytes(b"".join(whole.splitlines(keepends=True)[:count]))
+        assert "resuming" in batch(f"line.toml {name} -o out.csv").stderr
+        assert OUT.read_bytes() == whole
+    batch("line.toml out.csv -o again.csv")
+    assert pd.read_csv("again.csv").filter(["case", "label"]).equals(rows[["case", "label"]])
+
+
+def test_labels_come_through_a_pipe():
+    add_labels(LABELS)
+    reader, writer = os.pipe()
+    with os.fdopen(reader), os.fdopen(writer, "wb") as pipe:
+        pipe.write(Path("points.csv").read_bytes())
+        pipe.close()
+        batch(f"line.toml /dev/fd/{reader} -o out.csv")
+    assert pd.read_csv(OUT).case.tolist() == LABELS
+
+
+def test_a_file_that_began_without_labels_goes_on_without():
+    add_labels(LABELS)
+    stored = (STORED / "results.csv").read_bytes().splitlines(keepends=True)
+    for count in (3, len(stored)):
+        OUT.write_bytes(b"".join(stored[:count]))
+        assert "5 of 6 points converged" in batch(TABLE).stdout
+        assert OUT.read_bytes().startswith(b"".join(stored[:count]))
+        assert pd.read_csv(OUT).batch_id.notna().all()
+    OUT.write_bytes(stored[0][:-5])
+    batch(TABLE)
+    assert pd.read_csv(OUT).case.tolist() == LABELS
+
+
+def test_a_negative_loss_is_impossible_and_not_unsolved():
+    Path("points.csv").write_text("span_1_extra_loss_db_km\n0.02\n-0.2\n-0.9\n")
+    assert "loss cannot be negative" in batch(TABLE).stderr
+    assert pd.read_csv(OUT).failure.tolist() == ["none", "impossible", "impossible"]
+
+
+def test_the_output_may_not_replace_a_table_that_the_scenario_names():
+    edit("line.toml", "[optimize]", '[fibers.own]\ntype = "ssmf"\nloss_db_km = "out.csv"\n[optimize]')
+    edit("line.toml", 'fiber = "ssmf"', 'fiber = "own"')
+    OUT.write_text("wavelength_nm,loss_db_km\n1300,0.35\n1700,0.2\n")
+    assert_refused(f"{TABLE} --restart", "would overwrite the input")
 
 
 def test_it_resumes_from_a_cut_anywhere():
@@ -204,6 +270,7 @@ def test_no_solution_at_any_point_exits_3():
         ("line.toml missing.csv -o out.csv", "missing.csv: cannot be read"),
         ("line.toml points.csv -o points.csv --restart", "would overwrite the input"),
         ("line.toml points.csv -o out.npz", "end the name in .csv"),
+        ("line.toml points.csv -o out.html", "end the name in .csv"),
         ("line.toml points.csv -o .", "it is a folder"),
         (f"{TABLE} --processes 2", "need all of --coordinator"),
         (f"{TABLE} --coordinator 127.0.0.1 --processes 2 --process-id 0", "expected HOST:PORT"),

@@ -6,9 +6,10 @@ import pytest
 from folders import FIXTURES
 
 import jaxisrs as ji
-from jaxisrs.batch.chunks import Evaluator
+from jaxisrs.batch.chunks import Evaluator, Task
 from jaxisrs.batch.evaluation import make_task
 from jaxisrs.batch.points import as_points
+from jaxisrs.line.refinement import NODE_COUNTS
 
 LINK = ji.load(FIXTURES / "batch-version-1/line.toml").link
 MILD_MW = np.random.default_rng(0).uniform(0, 200, (131, 3))
@@ -170,3 +171,12 @@ def test_float32_is_close_whether_or_not_its_coarse_grid_stands():
     assert single.snr_db.dtype == np.float32
     np.testing.assert_allclose(single.span_gain_db, exact.span_gain_db, rtol=0, atol=0.002)
     np.testing.assert_allclose(single.snr_db, exact.snr_db, rtol=0, atol=0.05)
+
+
+def test_more_lags_make_smaller_groups():
+    channels = ji.Channels.grid(first_thz=191, spacing_ghz=50, count=128, symbol_rate_gbd=32, power_dbm=0)
+    plain = ji.Span("ssmf", 80, amplifier=ji.Amplifier(5))
+    spliced = ji.Span(sections=[ji.Section("ssmf", 40), ji.Section("pscf", 40)], amplifier=ji.Amplifier(5))
+    spans = [plain, plain.replace(losses=[{"at_km": 9, "db": 0.2}]), spliced]
+    tasks = [Task(ji.Link(channels, [span]), ji.Integral(), True, 0.0) for span in spans]
+    assert [Evaluator(task)._group_size(NODE_COUNTS[0]) for task in tasks] == [16, 4, 2]

@@ -12,9 +12,6 @@ from jaxisrs.io.batch.rows import FORMAT_VERSION, LAST_COLUMNS, RowFormat, Tally
 from jaxisrs.io.files import is_stream, refusing
 from jaxisrs.places import located
 
-_OTHER_FORMATS = (
-    ".npy .npz .parquet .feather .arrow .h5 .hdf5 .nc .pkl .json .jsonl .xlsx .xls .tsv .gz .bz2 .xz .zst .zip"
-)
 _LONGEST_LINE = 2**22
 _LOCKED_BYTE = 2**40  # past any batch's end, since Windows keeps even readers from a locked byte
 _WAY_OUT = "choose another --output, or give --restart to replace it"
@@ -42,14 +39,19 @@ class BatchFile:
         with open(self._file.fileno(), "rb", closefd=False) as reader:
             lines = iter(lambda: reader.readline(_LONGEST_LINE), b"")
             header = next(lines, b"")
-            if _is_torn(header) and self._form.header.startswith(header.partition(b"\0")[0]) and self._is_blank(header):
+            start = header.partition(b"\0")[0]
+            is_own = self._form.header.startswith(start) or self._form.header_with(()).startswith(start)
+            if _is_torn(header) and is_own and self._is_blank(header):
                 return
             if not header.rstrip().endswith(",".join(LAST_COLUMNS).encode()):
                 raise InputError(f"the file exists, and is not the output of a batch: {_WAY_OUT}")
             for line in lines:
                 if _is_torn(line) and self.tally.rows < self._form.size:
                     break
-                if header != self._form.header or not self._form.is_row(line, self.tally.rows):
+                if not self.tally.rows:
+                    self._form.keep_labels_of(header)
+                    expected = self._form.header
+                if header != expected or not self._form.is_row(line, self.tally.rows):
                     raise InputError(f"{self._fault_in(line)}: {_WAY_OUT}")
                 self._note(line)
         self._whole_bytes += len(header) if self.tally.rows else 0
@@ -96,8 +98,6 @@ class BatchFile:
 
 
 def check_name(path: Path) -> None:
-    if path.suffix.lower() in _OTHER_FORMATS.split():
-        raise InputError(f"{path}: a batch is written as CSV, which can grow row by row: end the name in .csv")
     with refusing(f"{path}: cannot be written"):
         if is_stream(path) or (path.exists() and not path.is_file() and not path.is_dir()):
             raise InputError(f"{path}: a batch needs an ordinary file, so that it can resume")

@@ -130,7 +130,7 @@ def read_heading(text: str, link: Link) -> tuple[Column, Convert]:
     if meaning is None or len(numbers) > 1 or re.search(r"\[\s*\d+\s*\]", text):
         raise InputError(
             f"the column {shown(text)} is not one that a batch varies. Head it like {_EXPECTED}, with its unit, "
-            "or head it 'label' to leave it out"
+            "or head it 'label' to keep it as one"
         )
     kind, convert = meaning
     if kind == LAUNCH:

@@ -1,9 +1,10 @@
 """Where a batch's points come from: a table, or random draws."""
 
 import hashlib
+import re
+import tempfile
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,16 @@ from jaxisrs.design.variables import Kind
 from jaxisrs.errors import InputError
 from jaxisrs.io.batch import point_columns as kinds
 from jaxisrs.io.batch.point_columns import Column, is_label, read_heading, values_from
+from jaxisrs.io.files import read_bytes
+from jaxisrs.io.tables.cells import is_number
 from jaxisrs.io.tables.headings import Heading
+from jaxisrs.io.tables.rows import separator_of, text_rows
 from jaxisrs.io.tables.table import NumberTable, read_table
-from jaxisrs.io.text import shown
+from jaxisrs.io.tables.workbook import sheets
+from jaxisrs.io.text import decode, shown
 from jaxisrs.link import Link
 from jaxisrs.link.ranges import RANGES, check_possible, check_usual
-from jaxisrs.places import located, warn_input
+from jaxisrs.places import located, muted, warn_input
 
 MAX_TABLE_POINTS = 1_000_000
 MAX_TABLE_BYTES = 200_000_000
@@ -35,6 +40,7 @@ class PointSource:
     size: int
     values: Callable[[range], Float[np.ndarray, "points columns"]]
     identity: Any
+    labels: dict[str, list[str]] = field(default_factory=dict)  # by heading; they are no part of the identity
 
 
 def random_points(link: Link, design: Design, count: int, seed: int) -> PointSource:
@@ -52,7 +58,7 @@ def random_points(link: Link, design: Design, count: int, seed: int) -> PointSou
 def read_points(path: Path, link: Link) -> PointSource:
     """A row for each point. What has no column stays as in `link`."""
     with located(path):
-        table = read_table(path, partial(_select, link), most_rows=MAX_TABLE_POINTS, most_bytes=MAX_TABLE_BYTES)
+        table, labels = _labelled_table(path, link)
         columns, converters = zip(*(read_heading(each.text, link) for each in table.headings), strict=True)
         values = np.empty_like(table.values)
         for index, convert in enumerate(converters):
@@ -64,7 +70,55 @@ def read_points(path: Path, link: Link) -> PointSource:
     # The numbers as written, since machines may round a conversion differently.
     written = hashlib.sha256(np.ascontiguousarray(table.values, "<f8").data).hexdigest()
     identity = [written, [float(f"{convert(np.array(2.0)):.6g}") for convert in converters]]
-    return PointSource(columns, len(values), lambda points: values[points.start : points.stop], identity)
+    return PointSource(columns, len(values), lambda points: values[points.start : points.stop], identity, labels)
+
+
+def _labelled_table(path: Path, link: Link) -> tuple[NumberTable, dict[str, list[str]]]:
+    """The numbers, and the cells of each column that labels them."""
+    headings: list[Heading] = []
+    chosen: list[int] = []
+
+    def select(offered: Sequence[Heading]) -> list[int]:
+        chosen[:] = _select(link, offered)
+        headings[:] = offered
+        return list(chosen)
+
+    if path.exists() and not path.is_file():  # a pipe can be read only once
+        with tempfile.TemporaryDirectory() as folder:
+            (copy := Path(folder, "points")).write_bytes(read_bytes(path, MAX_TABLE_BYTES))
+            return _labelled_table(copy, link)
+    table = read_table(path, select, most_rows=MAX_TABLE_POINTS, most_bytes=MAX_TABLE_BYTES)
+    if not (columns := _label_columns(headings)):
+        return table, {}
+    data = read_bytes(path, MAX_TABLE_BYTES)
+    if data.startswith(b"PK\3\4"):
+        with muted():
+            pages = [rows for _, rows in sheets(data, MAX_TABLE_BYTES)]
+    else:
+        pages = [text_rows(text := decode(data), separator_of(text))]
+    lines = set(table.lines.tolist())
+    for page in pages:  # the table's sheet has numbers wherever the table has
+        padded = (row.cells + [""] * len(headings) for row in page if row.line in lines)
+        rows = [
+            [cells[index] for index in columns.values()]
+            for cells in padded
+            if not pages[1:] or is_number(cells[chosen[0]])
+        ]
+        if len(rows) == len(lines):
+            return table, dict(zip(columns, map(list, zip(*rows, strict=True)), strict=True))
+    return table, {}
+
+
+def _label_columns(headings: Sequence[Heading]) -> dict[str, int]:
+    """By their names in the output, where `point` is taken."""
+    is_output = any(each.text == "batch_id" for each in headings)
+    columns: dict[str, int] = {}
+    for index, each in enumerate(headings):
+        if is_label(each) and (not is_output if index == 0 else each.text):
+            name = re.sub(r'[\s,"#]+', " ", each.text).strip()
+            name = "label" if name in ("", "point") else name
+            columns[f"{name}_{index + 1}" if name in columns else name] = index
+    return columns
 
 
 def _select(link: Link, headings: Sequence[Heading]) -> list[int]:

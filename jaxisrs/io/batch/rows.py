@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
@@ -68,7 +69,7 @@ class RowFormat:
         channels = range(1, scenario.link.channels.count + 1)
         by_channel = [f"{key}_{number}" for key in self._keys for number in channels]
         inputs = [column.name for column in source.columns]
-        names = ["point", *inputs, *_VERDICTS, *summaries, *by_channel, *LAST_COLUMNS]
+        names = ["point", *inputs, *_VERDICTS, *summaries, *by_channel]
         # The link as a file would state it, which outlasts comments, folders and the layout of the pytree.
         link = as_document(Scenario(scenario.link), {}, (Path(), Path()), presets=_IDENTITY_PRESETS) | {"version": None}
         model = asdict(scenario.model)
@@ -76,10 +77,23 @@ class RowFormat:
             del model["droop"]
         identity = [link, model, source.identity, source.size, inputs, self._keys, precision]
         self.batch_id = "b" + hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
-        self.header = (",".join(names) + "\n").encode()
+        self._names = names
+        self._labels = source.labels
+        self._label_names = list(source.labels)
         self._ending = f",{self.size},{FORMAT_VERSION},{self.batch_id}\n".encode()
-        self._width = len(names)
         self._verdicts = slice(1 + len(inputs), 1 + len(inputs) + len(_VERDICTS))
+
+    @property
+    def header(self) -> bytes:
+        return self.header_with(self._label_names)
+
+    def header_with(self, label_names: Sequence[str]) -> bytes:
+        """Labels come after the results, so that those have the same places with them and without."""
+        return (",".join([*self._names, *label_names, *LAST_COLUMNS]) + "\n").encode()
+
+    def keep_labels_of(self, header: bytes) -> None:
+        """Go on with the columns of labels that a file began with. Earlier releases wrote none."""
+        self._label_names = header.decode(errors="replace").split(",")[len(self._names) : -len(LAST_COLUMNS)]
 
     def rows(self, points: range, values: Float[np.ndarray, "points columns"], outcome: Outcome) -> bytes:
         result = outcome.result
@@ -98,12 +112,20 @@ class RowFormat:
         def row(index: int) -> bytes:
             causes = " ".join(cause for cause in flags if flags[cause][index]) or _NONE
             cells = [points[index], *values[index].tolist(), result.converged[index], failures[index], causes]
-            return f"{','.join(map(str, cells))},{template % tuple(numbers[index])}".encode() + self._ending
+            cells.append(template % tuple(numbers[index]))
+            cells += [self._label(name, points[index]) for name in self._label_names]
+            return ",".join(map(str, cells)).encode() + self._ending
 
         return b"".join(map(row, range(len(points))))
 
+    def _label(self, name: str, point: int) -> str:
+        text = " ".join(self._labels[name][point].split()) if name in self._labels else ""
+        return '"' + text.replace('"', '""') + '"' if re.search(r'[,"]| # ', text) else text
+
     def is_row(self, line: bytes, point: int) -> bool:
-        return line.startswith(b"%d," % point) and line.endswith(self._ending) and line.count(b",") == self._width - 1
+        width = re.sub(rb'"[^"]*"', b"", line).count(b",") + 1
+        is_whole = width == len(self._names) + len(self._label_names) + len(LAST_COLUMNS)
+        return line.startswith(b"%d," % point) and line.endswith(self._ending) and is_whole
 
     def count(self, line: bytes, tally: Tally) -> None:
         _, failure, causes = line.decode(errors="replace").split(",", self._verdicts.stop)[self._verdicts]
@@ -113,7 +135,8 @@ class RowFormat:
 
     def agree(self, first: bytes, second: bytes) -> bool:
         """Whether two rows hold the same point and, within the model's accuracy, the same results."""
-        old, new = (np.genfromtxt([line.decode(errors="replace")], delimiter=",") for line in (first, second))
+        unlabelled = (b",".join(line.split(b",")[: len(self._names)]) for line in (first, second))
+        old, new = (np.genfromtxt([line.decode(errors="replace")], delimiter=",") for line in unlabelled)
         same = np.isclose(old, new, rtol=_SAME_SHARE, atol=_SAME_DB, equal_nan=True)  # text reads as NaN
         return bool(np.delete(same, self._verdicts.stop + _SUMMARIES.index("solver_error_db")).all())
 
