@@ -12,7 +12,7 @@ from jaxtyping import Bool
 
 from jaxisrs.calibration.checking import left_out_residuals, stray_points
 from jaxisrs.calibration.confounding import confounded_groups, normalized, remedy
-from jaxisrs.calibration.doubts import doubts_on_fit, doubts_on_spectrum
+from jaxisrs.calibration.doubts import doubts_on_fit, doubts_on_spectrum, notes_on_pumps
 from jaxisrs.calibration.estimates import estimate, parameter_name, widened_curvature
 from jaxisrs.calibration.fit import Fit, LeastSquares, descend, misfit, solvable_residuals
 from jaxisrs.calibration.measurement import Measurement, Vector
@@ -37,6 +37,7 @@ _UNMOVED = 0.1  # what the unknowns that are left alone may add to the cost, all
 _MATCHED_DB = 0.005
 _UNDERSTATED = 1.2  # a misfit above this is seldom chance
 _MOST_ROUNDS = 6
+_FAILING_SHARE = 0.75  # of a pump's power. Above it, a real fiber's water peak is as likely a cause
 
 
 def calibrate(
@@ -211,8 +212,11 @@ class _Calibrator:
         ]
         unmoved = [each for each in every_unknown(self._link, self._keys) if each not in unknowns]
         spectra = self._comparisons(problem, fit, before_db, self._predictions(offsets))
+        notes = notes_on_pumps(problem, fit, parameters)
         doubts = itertools.chain(
-            doubts_on_fit(problem, fit, parameters), *map(doubts_on_spectrum, self._observations, spectra)
+            doubts_on_fit(problem, fit, parameters),
+            (sentence for sentence, share in notes.items() if share < _FAILING_SHARE),
+            *map(doubts_on_spectrum, self._observations, spectra),
         )
         return Calibration(
             link=shifted(adjustable(self._link, unknowns, self._reach_nm), unknowns, offsets[free]),
@@ -224,6 +228,7 @@ class _Calibrator:
             spectra=tuple(spectra),
             misfit=problem.widening * misfit(fit.residuals),
             warnings=tuple(doubts),
+            _notes=tuple(notes),
         )
 
     def _comparisons(

@@ -9,8 +9,6 @@ from jaxisrs.calibration.fit import Fit, LeastSquares, Quadratic, misfit
 from jaxisrs.calibration.observations import Observation
 from jaxisrs.calibration.result import Comparison, FittedParameter, rms
 
-WEAK_PUMP = "a weak pump explains the measurements too"
-
 _HIGH_MISFIT = 2.0
 _HIGH_UNSEEN_MISFIT = 4.0  # a prediction carries the fit's own uncertainty too
 _FAR_FROM_PRIOR = 4.0
@@ -36,20 +34,24 @@ def doubts_on_fit(problem: LeastSquares, fit: Fit, parameters: Sequence[FittedPa
             f"rms. {_CHECK_BOTH}. Only if the measurement is at fault, keep it out of the fit with hold_out = true"
         )
     yield from _doubts_on_parameters(fit, parameters)
-    yield from _doubts_on_pumps(problem, fit, parameters)
 
 
-def _doubts_on_pumps(problem: LeastSquares, fit: Fit, parameters: Sequence[FittedParameter]) -> Iterator[str]:
+def notes_on_pumps(problem: LeastSquares, fit: Fit, parameters: Sequence[FittedParameter]) -> dict[str, float]:
+    """A sentence for each pump that may be weak, with the share of its power that would be left."""
+    notes = {}
     spans = problem.predictor.pump_spans
     for weak in weak_pumps(problem, fit):
         span = spans[weak.pump]
         index = weak.pump - spans.index(span)
         wavelength_nm = problem.predictor.link.spans[span].pumps.wavelength_nm[index]
-        yield (
-            f"{WEAK_PUMP}: spans[{span}].pumps[{index}] ({wavelength_nm:g} nm) at about {100 * weak.share:.0f} % of "
-            "its stated power. The fit takes each pump as stated, so measure that one's power before you trust the "
-            f"fitted figures and their intervals, above all {parameters[np.argmax(weak.priors_spared)].name}"
+        sentence = (
+            f"a weak pump explains the measurements too: spans[{span}].pumps[{index}] ({wavelength_nm:g} nm) at about "
+            f"{100 * weak.share:.0f} % of its stated power. The fit takes each pump as stated, so measure that one's "
+            "power before you trust the fitted figures and their intervals, above all "
+            f"{parameters[int(np.argmax(weak.priors_spared))].name}"
         )
+        notes[sentence] = weak.share
+    return notes
 
 
 def _doubts_on_parameters(fit: Fit, parameters: Sequence[FittedParameter]) -> Iterator[str]:

@@ -1,6 +1,6 @@
 """What `calibrate` returns."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -116,6 +116,7 @@ class Calibration:
     spectra: tuple[Comparison, ...]
     misfit: float
     warnings: tuple[str, ...]
+    _notes: tuple[str, ...] = field(default=(), kw_only=True)  # for the report
 
     @property
     def unseen_rms_db(self) -> float:
@@ -128,7 +129,7 @@ class Calibration:
         """Return a row for each parameter, indexed by its name."""
         import pandas as pd
 
-        keys = [field.name for field in fields(FittedParameter) if field.name not in ("key", "span")]
+        keys = [each.name for each in fields(FittedParameter) if each.name not in ("key", "span")]
         return pd.DataFrame({key: [getattr(each, key) for each in self.parameters] for key in keys}).set_index("name")
 
     def __repr__(self) -> str:
@@ -136,7 +137,8 @@ class Calibration:
             f"Calibration({len(self.parameters)} parameter(s) from {len(self.spectra)} measurement(s), "
             f"misfit {self.misfit:.2f} σ, {self.unseen_rms_db:.2f} dB rms on unseen data)"
         )
-        return "\n".join([headline, *(f"  warning: {line}" for line in self.warnings)])
+        notes = (f"  note: {line}" for line in self._notes if line not in self.warnings)
+        return "\n".join([headline, *(f"  warning: {line}" for line in self.warnings), *notes])
 
 
 def rms(values: Vector) -> float:

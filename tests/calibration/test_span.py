@@ -133,10 +133,13 @@ def in_service(pump_power_mw, link=None, noise_db=0.0):
 
 @pytest.mark.filterwarnings("ignore::jaxisrs.errors.ValidityWarning")
 @pytest.mark.parametrize(
-    ("mw", "pump", "percent"), [([140, 200], 0, 56), ([180, 200], 0, 72), ([250, 100], 1, 50), ([250, 0], 1, 0)]
+    ("mw", "pump", "percent"), [([140, 200], 0, 56), ([192, 200], 0, 77), ([250, 100], 1, 50), ([250, 0], 1, 0)]
 )
 def test_the_report_names_a_weak_pump(mw, pump, percent):
-    report = " ".join(as_text(ji.calibrate(planned(), in_service(mw))).split())
+    fitted = ji.calibrate(planned(), in_service(mw))
+    assert any("weak pump" in each for each in fitted.warnings) == (percent < 75)
+    assert repr(fitted).count("weak pump") == 1
+    report = " ".join(as_text(fitted).split())
     (found,) = re.findall(r"a weak pump explains .*? spans\[0\]\.pumps\[(\d)\] \(\d+ nm\) at about (\d+) %", report)
     assert int(found[0]) == pump
     assert int(found[1]) == pytest.approx(percent, abs=3)

@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxisrs.calibration.doubts import WEAK_PUMP
 from jaxisrs.calibration.result import Calibration, FittedParameter
 from jaxisrs.io.reports.result import aligned
 from jaxisrs.io.text import printable
@@ -19,7 +18,7 @@ def as_text(calibration: Calibration) -> str:
         _table(list(_parameter_rows(calibration.parameters)), left=(0, 6)),
         _unmoved(calibration),
         _confounded(calibration),
-        *(_paragraph(f"Note that {each}.") for each in calibration.warnings if each.startswith(WEAK_PUMP)),
+        *(_paragraph(f"Note that {each}.") for each in calibration._notes),
         _table(list(_spectrum_rows(calibration)), left=(0, 1, 2, 7)),
         _verdict(calibration),
     ]
