@@ -35,6 +35,8 @@ def pytest_configure(config):
         config.addinivalue_line("filterwarnings", f"error::jaxisrs.errors.{category}")
     # Many tests take a flat loss on purpose, since exact answers need one.
     config.addinivalue_line("filterwarnings", "ignore:.*loss_db_km is flat")
+    # Files of format 1 could not write -inf in a span, so the stored ones give their dark channels a launch.
+    config.addinivalue_line("filterwarnings", "ignore:.*gives a launch to .* dark channel")
 
 
 @pytest.fixture(scope="session")

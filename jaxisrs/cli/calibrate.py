@@ -39,7 +39,7 @@ def calibrate(
     """
     with reporting():
         check_output(output)
-        check_plot(plot, line, output)
+        check_plot(plot, output)
         start_jax()
         from jaxisrs.calibration.calibrate import calibrate as fit_line
         from jaxisrs.calibration.unknowns import chosen_keys

@@ -61,7 +61,7 @@ def reporting() -> Iterator[list[str]]:
             raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else NO_SOLUTION) from None
 
 
-def check_output(output: Path | None, *_inputs: Path) -> None:
+def check_output(output: Path | None) -> None:
     """Refuse, before the work, an output that cannot be written, or that the command has read or comes to read."""
     if output is not None:
         check_destination(output)

@@ -25,7 +25,7 @@ PlotOption = Annotated[
 ]
 
 
-def check_plot(path: Path | None, _file: Path, output: Path | None) -> None:
+def check_plot(path: Path | None, output: Path | None) -> None:
     """Refuse, before the work, a figure that cannot be written, or that would take the place of another file."""
     if path is None:
         return

@@ -32,7 +32,7 @@ def optimize(
     """
     with reporting():
         check_output(output)
-        check_plot(plot, file, output)
+        check_plot(plot, output)
         scenario = read_scenario(file, condition=None)
         from jaxisrs.design.optimize import optimize as search
         from jaxisrs.io.reports.optimum import as_text

@@ -35,7 +35,7 @@ def snr(
     """Compute each channel's SNR and margin, and the throughput."""
     with reporting() as messages:
         check_output(output)
-        check_plot(plot, file, output)
+        check_plot(plot, output)
         scenario = read_scenario(file, condition)
         from jaxisrs.io.reports import result as report
 

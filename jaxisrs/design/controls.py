@@ -3,14 +3,13 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeAlias
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxisrs.link import Amplifier, Condition, Link, Span
 from jaxisrs.link.amplifier import RANGE_KEYS
 from jaxisrs.link.curve import Curve
-from jaxisrs.link.leaves import Leaf, array_module, as_leaf
+from jaxisrs.link.leaves import Leaf, array_module, as_leaf, unchecked
 from jaxisrs.places import muted
 
 Vector: TypeAlias = Float[np.ndarray, " n"]
@@ -148,19 +147,13 @@ def _with(record: Any, **leaves: Any) -> Any:
     """Like `replace`, without the checks on usual values: an optimum may well hold a pump of 0.5 mW."""
     if not leaves:
         return record
-    new = [as_leaf(key, leaf) for key, leaf in leaves.items()]
-    return eqx.tree_at(lambda record: [getattr(record, key) for key in leaves], record, new)
+    return unchecked(record, **{key: as_leaf(key, leaf) for key, leaf in leaves.items()})
 
 
 def repeats_of(link: Link, index: int) -> range:
     """The places along the line that an entry of `link.spans` takes up."""
     first = sum(span.repeat for span in link.spans[:index])
     return range(first, first + link.spans[index].repeat)
-
-
-def name_span(link: Link, *indices: int) -> str:
-    """Entries of `link.spans` by their places along the line: "span 3", or "spans 1-8" with repeats."""
-    return numbered("span", (place for index in indices for place in repeats_of(link, index)))
 
 
 def name_amplifier(link: Link, index: int, number: int | None) -> str:

@@ -8,7 +8,7 @@ import scipy
 from jaxtyping import Bool
 
 from jaxisrs.constants import DB_PER_NEPER, LIGHT_SPEED_NM_THZ
-from jaxisrs.design.controls import Controls, Indices, Setting, Vector, name_amplifier, name_span, numbered
+from jaxisrs.design.controls import Controls, Indices, Setting, Vector, name_amplifier, numbered
 from jaxisrs.design.settings import Design
 from jaxisrs.design.variables import AMPLIFIER_KINDS, DECIMALS, Kind, Variable, Variables
 from jaxisrs.errors import InputError
@@ -121,7 +121,7 @@ class Region:
         """The error for a ceiling that lies below the `least` total that the other limits allow."""
         link = self.controls.link
         unit = "mW" if ceiling.in_mw else "dBm"
-        where = name_amplifier(link, ceiling.span, ceiling.amplifier) + name_span(link, ceiling.span)
+        where = name_amplifier(link, ceiling.span, ceiling.amplifier) + f"spans[{ceiling.span}]"
         return InputError(
             f"{ceiling.stated} contradicts {' and '.join(dict.fromkeys(self._floors(ceiling)))}: "
             f"the total for {where} cannot go below {least:.6g} {unit}"

@@ -134,7 +134,7 @@ def test_a_failure_has_its_status_and_one_line_and_leaves_the_output(line, tmp_p
 
 
 @pytest.mark.parametrize(
-    ("output", "message"), [("line.toml", "overwrite the input"), ("a/b", "no folder"), (".", "it is a folder")]
+    ("output", "message"), [("line.toml", "writes no .toml"), ("a/b", "no folder"), (".", "it is a folder")]
 )
 def test_an_output_that_will_not_do_is_refused(line, output, message):
     done = run("snr", line, "--output", line.parent / output)

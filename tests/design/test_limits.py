@@ -55,7 +55,7 @@ def line(repeat=1, power_range_mw=None, **settings):
         (
             line(),
             {"pump_power_mw": (150, 300), "total_pump_mw": 250},
-            r"total_pump_mw = 250 contradicts pump_power_mw = \[150, 300\]: .* span 1 cannot go below 300 mW",
+            r"total_pump_mw = 250 contradicts pump_power_mw = \[150, 300\]: .* spans\[0\] cannot go below 300 mW",
         ),
         (
             line(power_range_mw=[None, (80, 90)]),
@@ -100,7 +100,7 @@ def line(repeat=1, power_range_mw=None, **settings):
         (
             line(repeat=2, output_dbm=16, output_range_dbm=(14, 18)),
             {"total_launch_dbm": 12},
-            r"total_launch_dbm = 12 contradicts output_range_dbm = \[14, 18\]: .* spans 1-2 cannot go below 13 dBm",
+            r"total_launch_dbm = 12 contradicts output_range_dbm = \[14, 18\]: .* spans\[0\] cannot go below 13 dBm",
         ),
         (line(), {}, "nothing to optimize"),
         (line().with_launch_powers(-np.inf), {"launch": "flat"}, "every channel is dark"),

@@ -32,7 +32,6 @@ class MeasurementReader:
     """Reads each of the files that a measurement file names once, and keeps their `paths`."""
 
     def __init__(self, path: Path) -> None:
-        self.paths = [path]
         self._path = path
         self._spectra: dict[tuple[Path, str], Spectrum] = {}
         self._traces: dict[tuple[Path, str | None], Trace] = {}
@@ -95,7 +94,6 @@ class MeasurementReader:
                 raise InputError(
                     f"there is no file {str(path)[:300]}. A path starts from the measurement file's folder"
                 )
-        self.paths.append(path)
         return path
 
 

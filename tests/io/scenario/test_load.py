@@ -119,19 +119,12 @@ def test_an_example_loads_without_warnings(load, name):
         ("wavelength_nm", 1.45e-6, "m, write 1450"),
         ("wavelength_nm", 1.45, "µm, write 1450"),
         ("wavelength_nm", 205, "THz, write 1462.4"),
-        ("loss_db_km", 0.0002, "dB/m, write 0.2"),
-        ("loss_db_km", 4.6e-5, "1/m, write 0.19977"),
-        ("loss_db_km", "{ wavelength_nm = [1500, 1600], value = [2e-4, 2e-4] }", "dB/m, write 0.2"),
         ("loss_db_km", "{ frequency_thz = [1.9e14, 2e14], value = [0.2, 0.2] }", "Hz, write 200"),
-        ("dispersion_ps_nm_km", 1.67e-5, "s/m², write 16.7"),
         ("slope_ps_nm2_km", 60, "s/m³, write 0.06"),
-        ("gamma_per_w_km", 0.0013, "1/(W m), write 1.3"),
         ("effective_area_um2", 80e-12, "m², write 80"),
-        ("raman_gain_per_w_km", 4e-4, "1/(W m), write 0.4"),
-        ("raman_gain_per_w_km", 3.2e-14, "m/W, for an area of 80 µm², write 0.4"),
     ],
 )
-def test_a_sure_slip_of_unit_is_refused_with_its_likely_meaning(load, key, value, meaning):
+def test_an_impossible_value_is_refused_with_its_likely_meaning(load, key, value, meaning):
     with pytest.raises(ji.InputError, match=rf"line.toml: .*{key}.* If it is in {re.escape(meaning)}"):
         load(with_value(key, value))
 
@@ -139,6 +132,13 @@ def test_a_sure_slip_of_unit_is_refused_with_its_likely_meaning(load, key, value
 @pytest.mark.parametrize(
     ("key", "value", "message"),
     [
+        ("loss_db_km", 0.0002, "dB/m, write 0.2"),
+        ("loss_db_km", 4.6e-5, "1/m, write 0.19977"),
+        ("loss_db_km", "{ wavelength_nm = [1500, 1600], value = [2e-4, 2e-4] }", "dB/m, write 0.2"),
+        ("dispersion_ps_nm_km", 1.67e-5, "s/m², write 16.7"),
+        ("gamma_per_w_km", 0.0013, "1/.W m., write 1.3"),
+        ("raman_gain_per_w_km", 4e-4, "1/.W m., write 0.4"),
+        ("raman_gain_per_w_km", 3.2e-14, "m/W, for an area of 80 µm², write 0.4"),
         ("power_mw", 0.3, "in W, write 300"),
         ("power_range_mw", "[0, 0.4]", "in W, write 400"),
         ("loss_db_km", 0.046, "in 1/km, write 0.1997"),
@@ -150,7 +150,7 @@ def test_a_sure_slip_of_unit_is_refused_with_its_likely_meaning(load, key, value
 def test_an_unusual_value_is_kept_with_one_warning(load, key, value, message):
     with pytest.warns(ji.InputWarning, match=rf"line.toml: .*{key} = .*{message}") as caught:
         load(with_value(key, value))
-    assert len(caught) == 1
+    assert len([each for each in caught if "is flat" not in str(each.message)]) == 1
 
 
 @pytest.mark.parametrize(
