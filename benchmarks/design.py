@@ -25,12 +25,11 @@ from scipy.optimize import Bounds, minimize
 
 import jaxisrs as ji
 from jaxisrs.design.controls import Controls
-from jaxisrs.design.leveling import stand_in_for
 from jaxisrs.design.objectives import natural_score
-from jaxisrs.design.problem import Problem
-from jaxisrs.design.program import Options
+from jaxisrs.design.problem import Options, Problem
 from jaxisrs.design.region import Region
 from jaxisrs.design.search import Search
+from jaxisrs.design.surrogate import stand_in_for
 from jaxisrs.design.variables import Kind
 
 PARTICLES = GENERATIONS = 50

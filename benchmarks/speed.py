@@ -21,14 +21,14 @@ import numpy as np
 from batch import print_rates
 
 import jaxisrs as ji
+from jaxisrs.line.packing import pack
 from jaxisrs.line.propagation import propagate
-from jaxisrs.nli.closed_form.fit import fit_exponentials
-from jaxisrs.nli.closed_form.misfit import Target
 from jaxisrs.nli.dispersion import span_geometry
+from jaxisrs.nli.exponentials import Target
+from jaxisrs.nli.profile_fit import fit_exponentials
 from jaxisrs.numerics.arrays import pick
 from jaxisrs.numerics.compiling import _OLDER_GENERATOR, _is_known
-from jaxisrs.packing.pack import pack
-from jaxisrs.raman.coupling import make_waves
+from jaxisrs.raman.medium import make_waves
 from jaxisrs.raman.solver import solve
 
 FORMULA_COPIES = 32

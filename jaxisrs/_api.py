@@ -1,7 +1,7 @@
 """The public names. A released one never changes its meaning or goes away."""
 
 from jaxisrs.batch.evaluation import evaluate_batch
-from jaxisrs.cache.enabling import enable_cache
+from jaxisrs.cache.folder import enable_cache
 from jaxisrs.calibration.calibrate import calibrate
 from jaxisrs.calibration.measurement import Measurement, Spectrum, Trace
 from jaxisrs.calibration.result import Calibration
@@ -12,20 +12,17 @@ from jaxisrs.errors import InputError, InputWarning, SolveError, ValidityWarning
 from jaxisrs.examples import example
 from jaxisrs.io.gnpy import import_gnpy
 from jaxisrs.io.measurements.load import load_measurements
-from jaxisrs.io.scenario.load import load
+from jaxisrs.io.scenario.load import Model, Scenario, load
 from jaxisrs.io.scenario.save import save
-from jaxisrs.io.scenario.scenario import Model, Scenario
-from jaxisrs.line.budget import SpanBudget, span_budget
 from jaxisrs.line.profile import Profile
-from jaxisrs.line.profiles import raman_profile
 from jaxisrs.link import Amplifier, Channels, Condition, Curve, Fiber, Link, Losses, Pumps, Section, Span
-from jaxisrs.nli.closed_form.model import ClosedForm
-from jaxisrs.nli.closed_form.profile_fit import ProfileFit, fit_profile
-from jaxisrs.nli.closed_form.published import Published
+from jaxisrs.nli.closed_form import ClosedForm, Published
 from jaxisrs.nli.egn.model import Egn
-from jaxisrs.nli.integral.model import Integral
+from jaxisrs.nli.integral import Integral
+from jaxisrs.nli.profile_fit import ProfileFit, fit_profile
 from jaxisrs.snr.evaluation import evaluate
 from jaxisrs.snr.result import Result
+from jaxisrs.snr.stages import SpanBudget, raman_profile, span_budget
 from jaxisrs.snr.validity import Warnings
 
 __all__ = [

@@ -12,17 +12,15 @@ from jaxtyping import Array, Bool, Int
 
 from jaxisrs.batch.points import Points, Vary, link_at, without_own_wavelengths
 from jaxisrs.errors import InputError
-from jaxisrs.line.refinement import NODE_COUNTS
+from jaxisrs.line.packing import pack
+from jaxisrs.line.status import NODE_COUNTS, is_possible
 from jaxisrs.link import Link
-from jaxisrs.link.leaves import Leaf
-from jaxisrs.nli.accumulation import SpanModel
-from jaxisrs.nli.integral.model import Integral, check_prepared
-from jaxisrs.nli.model import NliModel
+from jaxisrs.link.numbers import Leaf
+from jaxisrs.link.stacking import Line
+from jaxisrs.nli.integral import Integral, check_prepared
+from jaxisrs.nli.model import NliModel, SpanModel
 from jaxisrs.numerics.arrays import pick
 from jaxisrs.numerics.compiling import quick_jit
-from jaxisrs.packing.pack import pack
-from jaxisrs.packing.packed import Line
-from jaxisrs.packing.screening import is_possible
 from jaxisrs.raman.solver import MAX_ERROR_DB
 from jaxisrs.snr.evaluation import evaluate
 from jaxisrs.snr.result import Result

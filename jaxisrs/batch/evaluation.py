@@ -11,17 +11,15 @@ import numpy as np
 
 from jaxisrs.batch.chunks import Evaluator, Outcome, Task, fill
 from jaxisrs.batch.points import Points, Vary, as_points, link_at, refuse_traced
-from jaxisrs.batch.team import Team
-from jaxisrs.checks import as_flag, expect
-from jaxisrs.errors import InputError, ValidityWarning
+from jaxisrs.batch.processes import Team
+from jaxisrs.errors import InputError, ValidityWarning, as_flag, expect, located, muted, warn_input
+from jaxisrs.line.packing import pack
 from jaxisrs.link import Link
 from jaxisrs.link.ranges import check_usual, checked_scalar
-from jaxisrs.nli.closed_form.model import ClosedForm
-from jaxisrs.nli.integral.model import Integral, check_prepared, prepared_within
+from jaxisrs.nli.closed_form import ClosedForm
+from jaxisrs.nli.integral import Integral, check_prepared, prepared_within
 from jaxisrs.nli.model import NliModel
-from jaxisrs.nli.models import as_model
-from jaxisrs.packing.pack import pack
-from jaxisrs.places import located, muted, warn_input
+from jaxisrs.snr.evaluation import as_model
 from jaxisrs.snr.result import Result, messages_by_cause
 
 _WEIGHTS_BYTES = 150e6  # for a prepared `Integral`, of which each device holds a copy

@@ -7,8 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxisrs.batch.hardware import Knob, list_parts
-from jaxisrs.batch.points import Points
+from jaxisrs.batch.points import Knob, Points, list_parts
 from jaxisrs.design.controls import Indices
 from jaxisrs.design.region import Region, Sum
 from jaxisrs.design.settings import Design

@@ -10,27 +10,43 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jaxisrs.calibration.checking import left_out_residuals, stray_points
-from jaxisrs.calibration.confounding import confounded_groups, normalized, remedy
-from jaxisrs.calibration.doubts import doubts_on_fit, doubts_on_spectrum, notes_on_pumps
-from jaxisrs.calibration.estimates import estimate, parameter_name, widened_curvature
 from jaxisrs.calibration.fit import Fit, LeastSquares, descend, misfit, solvable_residuals
 from jaxisrs.calibration.measurement import Measurement, Vector
 from jaxisrs.calibration.observations import Observation, observe
 from jaxisrs.calibration.prediction import Predictor
-from jaxisrs.calibration.priors import prior_of, rounded_offset
 from jaxisrs.calibration.result import Calibration, Comparison, Confounded, rms
-from jaxisrs.calibration.shifting import adjustable, shifted, wave_reach_nm
-from jaxisrs.calibration.unknowns import chosen_keys, every_unknown, list_unknowns
-from jaxisrs.checks import as_flag, expect
+from jaxisrs.calibration.uncertainty import (
+    confounded_groups,
+    estimate,
+    normalized,
+    parameter_name,
+    remedy,
+    widened_curvature,
+)
+from jaxisrs.calibration.unknowns import (
+    adjustable,
+    chosen_keys,
+    every_unknown,
+    list_unknowns,
+    prior_of,
+    rounded_offset,
+    shifted,
+    wave_reach_nm,
+)
+from jaxisrs.calibration.validity import (
+    doubts_on_fit,
+    doubts_on_spectrum,
+    left_out_residuals,
+    notes_on_pumps,
+    stray_points,
+)
 from jaxisrs.constants import DB_PER_NEPER
-from jaxisrs.errors import InputError, SolveError, ValidityWarning
+from jaxisrs.errors import InputError, SolveError, ValidityWarning, as_flag, expect, muted
 from jaxisrs.link import Link
-from jaxisrs.link.leaves import is_traced
+from jaxisrs.link.numbers import is_traced
 from jaxisrs.link.ranges import checked_scalar
-from jaxisrs.nli.closed_form.model import ClosedForm
+from jaxisrs.nli.closed_form import ClosedForm
 from jaxisrs.nli.model import NliModel
-from jaxisrs.places import muted
 from jaxisrs.snr.evaluation import as_model
 
 _UNMOVED = 0.1  # what the unknowns that are left alone may add to the cost, all together, at one σ of their priors

@@ -7,14 +7,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from jaxisrs.checks import as_flag, expect
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
-from jaxisrs.errors import InputError
+from jaxisrs.errors import InputError, as_flag, expect, located
 from jaxisrs.link import Curve
 from jaxisrs.link.curve import SPECTRAL_AXES
-from jaxisrs.link.leaves import as_leaf, as_scalar, as_vector
+from jaxisrs.link.numbers import as_leaf, as_scalar, as_vector
 from jaxisrs.link.ranges import check_possible, checked
-from jaxisrs.places import located
 
 Vector: TypeAlias = Float[np.ndarray, " n"]
 

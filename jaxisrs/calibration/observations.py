@@ -16,13 +16,11 @@ from jaxisrs.calibration.measurement import (
     Vector,
 )
 from jaxisrs.calibration.traces import on_off_gain
-from jaxisrs.checks import expect
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
-from jaxisrs.errors import InputError
-from jaxisrs.line.budget import span_budget
+from jaxisrs.errors import InputError, expect, located, muted, warn_input
 from jaxisrs.link import Link
-from jaxisrs.link.leaves import as_vector
-from jaxisrs.places import located, muted, warn_input
+from jaxisrs.link.numbers import as_vector
+from jaxisrs.snr.stages import span_budget
 
 _WIDEST_STEP_THZ = 1.0  # between channels farther apart, a straight line no longer stands for the model
 _LEAST_REACH_THZ = 0.025  # a point this near to a channel is that channel's, however narrow it is

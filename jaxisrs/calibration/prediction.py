@@ -16,15 +16,14 @@ from jaxtyping import Array, Float
 
 from jaxisrs.calibration.measurement import LINE_QUANTITIES, Vector
 from jaxisrs.calibration.observations import Observation, OperatingPoint
-from jaxisrs.calibration.shifting import shifted
-from jaxisrs.calibration.unknowns import NOISE_FIGURE, Unknown
+from jaxisrs.calibration.unknowns import NOISE_FIGURE, Unknown, shifted
 from jaxisrs.constants import DB_PER_NEPER
+from jaxisrs.line.packing import pack
 from jaxisrs.line.propagation import cross
-from jaxisrs.line.refinement import NODE_COUNTS
+from jaxisrs.line.status import NODE_COUNTS
 from jaxisrs.link import Link
 from jaxisrs.numerics.arrays import fresh, pick
 from jaxisrs.numerics.compiling import quick_jit
-from jaxisrs.packing.pack import pack
 from jaxisrs.raman.solver import MAX_ERROR_DB
 from jaxisrs.snr.evaluation import evaluate
 

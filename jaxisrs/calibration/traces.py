@@ -11,8 +11,7 @@ from jaxtyping import Float
 
 from jaxisrs.calibration.measurement import DensityTrace, Trace, Vector
 from jaxisrs.constants import DB_PER_NEPER
-from jaxisrs.errors import InputError
-from jaxisrs.places import warn_input
+from jaxisrs.errors import InputError, warn_input
 
 Windows = Float[np.ndarray, "windows 2"]  # the lowest and the highest frequency of each
 

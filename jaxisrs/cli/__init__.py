@@ -7,13 +7,11 @@ import typer
 
 from jaxisrs import __version__
 from jaxisrs.cli.batch import batch
-from jaxisrs.cli.budget import budget
 from jaxisrs.cli.calibrate import calibrate
 from jaxisrs.cli.console import writes
-from jaxisrs.cli.example import example
-from jaxisrs.cli.import_gnpy import import_gnpy
 from jaxisrs.cli.optimize import optimize
-from jaxisrs.cli.snr import snr
+from jaxisrs.cli.scenarios import example, import_gnpy
+from jaxisrs.cli.snr import budget, snr
 
 app = typer.Typer(
     no_args_is_help=True,

@@ -1,30 +1,55 @@
 """The work of `jaxisrs batch`: rounds in which every process evaluates its share, and the first one writes."""
 
-from contextlib import ExitStack
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
 
 from jaxisrs.batch.chunks import Evaluator, Outcome
 from jaxisrs.batch.evaluation import make_task, why_impossible
 from jaxisrs.batch.points import Points
-from jaxisrs.batch.team import Team
-from jaxisrs.cli.batch_progress import counting
+from jaxisrs.batch.processes import Team
 from jaxisrs.cli.console import check_output, deliver, note
 from jaxisrs.cli.options import Nli
 from jaxisrs.design.settings import Design
-from jaxisrs.errors import InputError, SolveError
-from jaxisrs.io.batch.file import BatchFile, check_name, opened
-from jaxisrs.io.batch.point_columns import points_from, vary_for
-from jaxisrs.io.batch.points import random_points, read_points
-from jaxisrs.io.batch.rows import RowFormat, Tally, keys_for
+from jaxisrs.errors import InputError, SolveError, located
+from jaxisrs.io.batch_output import BatchFile, RowFormat, Tally, check_name, keys_for, opened
+from jaxisrs.io.batch_points import points_from, random_points, read_points, vary_for
 from jaxisrs.io.scenario.load import load
 from jaxisrs.io.text import printable
 from jaxisrs.numerics.arrays import pick
-from jaxisrs.places import located
 from jaxisrs.snr.result import messages_by_cause
+
+_SECONDS_BETWEEN_LINES = 30
+
+
+@contextmanager
+def counting(done: int, total: int, quiet: bool) -> Iterator[Callable[[int], None]]:
+    """Yield a function that takes the number of points done."""
+    if quiet or done == total:
+        yield lambda _done: None
+    elif sys.stderr.isatty():
+        columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+        with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+            task = bar.add_task("Points", total=total, completed=done)
+            yield lambda done: bar.update(task, completed=done)
+    else:
+        due = time.monotonic()
+
+        def log(done: int) -> None:
+            nonlocal due
+            if time.monotonic() >= due:
+                due = time.monotonic() + _SECONDS_BETWEEN_LINES
+                note(f"{done:,} of {total:,} points done")
+
+        yield log
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,8 @@ import typer
 
 from jaxisrs.cli.console import check_output, deliver, note, reporting
 from jaxisrs.cli.figures import PlotOption, check_plot, draw_calibration
-from jaxisrs.cli.runtime import start_jax
-from jaxisrs.errors import InputError, SolveError
-from jaxisrs.places import located, muted
+from jaxisrs.cli.options import start_jax
+from jaxisrs.errors import InputError, SolveError, located, muted
 
 if TYPE_CHECKING:
     from jaxisrs import Condition, Link, Scenario

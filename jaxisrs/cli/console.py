@@ -11,9 +11,8 @@ from typing import Any
 import typer
 
 from jaxisrs.errors import InputError, InputWarning, SolveError, ValidityWarning
-from jaxisrs.io.faults import ManyFaultsError
 from jaxisrs.io.files import check_destination, protecting_inputs, refusing, write_text
-from jaxisrs.io.text import printable
+from jaxisrs.io.text import ManyFaultsError, printable
 
 BAD_INPUT = 2
 NO_SOLUTION = 3

@@ -13,8 +13,7 @@ import typer
 
 from jaxisrs.cli.console import check_output, deliver, note, reporting
 from jaxisrs.cli.figures import PlotOption, check_plot, draw_optimum
-from jaxisrs.cli.one_line import computing, read_scenario
-from jaxisrs.cli.options import NliOption, ScenarioFile
+from jaxisrs.cli.options import NliOption, ScenarioFile, computing, read_scenario
 from jaxisrs.errors import InputError
 
 INTERRUPTED = 130

@@ -1,4 +1,4 @@
-"""`jaxisrs snr`."""
+"""`jaxisrs snr` and `jaxisrs budget`."""
 
 import sys
 import warnings
@@ -8,20 +8,25 @@ from typing import TYPE_CHECKING
 
 from jaxisrs.cli.console import check_output, deliver, note, reporting
 from jaxisrs.cli.figures import PlotOption, check_plot, draw_link
-from jaxisrs.cli.one_line import (
+from jaxisrs.cli.options import (
     ConditionOption,
     Format,
     FormatOption,
+    NliOption,
     OutputOption,
+    ScenarioFile,
     chosen_format,
     computing,
     read_scenario,
 )
-from jaxisrs.cli.options import NliOption, ScenarioFile
 from jaxisrs.errors import ValidityWarning
 
 if TYPE_CHECKING:
     from jaxisrs import Result, Scenario
+
+
+# The warnings that bear on a span's powers and gain. The others concern the NLI.
+_CAUSES = ("ase_depletion", "curve_past_end", "pump_in_channel", "amplifier_overload", "pump_mixing")
 
 
 def snr(
@@ -104,3 +109,30 @@ def _deliver_tables(
         for message in messages:
             note(f"warning: {message}")
     deliver(summary, None)
+
+
+def budget(
+    file: ScenarioFile, form: FormatOption = None, output: OutputOption = None, condition: ConditionOption = None
+) -> None:
+    """Show each span's powers, Raman gain and noise figure."""
+    with reporting() as messages:
+        check_output(output)
+        link = read_scenario(file, condition).link
+        from jaxisrs.io.reports import budget as report
+        from jaxisrs.snr.evaluation import evaluate
+        from jaxisrs.snr.result import messages_by_cause
+        from jaxisrs.snr.stages import span_budget
+
+        with computing(file, link):
+            spans = span_budget(link)
+            result = evaluate(link, throw=False)
+        for cause, message in messages_by_cause(result).items():
+            if cause in _CAUSES:
+                warnings.warn(message, ValidityWarning, stacklevel=1)
+        match chosen_format(form, output):
+            case Format.JSON:
+                deliver(report.as_json(spans, messages), output)
+            case Format.CSV:
+                deliver(report.as_csv(spans), output)
+            case Format.TABLE:
+                deliver(report.band_table(spans, link), output)

@@ -16,11 +16,11 @@ from jaxtyping import Bool, Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.design.controls import Vector, name_amplifier, numbered, repeats_of
-from jaxisrs.design.leveling import NliLevel
 from jaxisrs.design.objectives import SoftMinimum, value_of
 from jaxisrs.design.optimum import NEAR_WORST_DB, BindingLimit, name_spans
 from jaxisrs.design.problem import Problem, Trial
 from jaxisrs.design.region import Region
+from jaxisrs.design.surrogate import NliLevel
 from jaxisrs.design.variables import AMPLIFIER_KINDS, UNITS, Kind, Variable, Variables
 from jaxisrs.link import Link
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxisrs.errors import muted
 from jaxisrs.link import Amplifier, Condition, Link, Span
 from jaxisrs.link.amplifier import RANGE_KEYS
 from jaxisrs.link.curve import Curve
-from jaxisrs.link.leaves import Leaf, array_module, as_leaf, unchecked
-from jaxisrs.places import muted
+from jaxisrs.link.numbers import Leaf, array_module, as_leaf, unchecked
 
 Vector: TypeAlias = Float[np.ndarray, " n"]
 Indices: TypeAlias = Int[np.ndarray, " n"]

@@ -7,13 +7,13 @@ from statistics import median
 
 import numpy as np
 
-from jaxisrs.design.climb import Course, Effort, Ending, Peak, climb
 from jaxisrs.design.controls import Vector
-from jaxisrs.design.leveling import NliLevel
+from jaxisrs.design.local_search import Course, Effort, Ending, Peak, climb
 from jaxisrs.design.objectives import SoftMinimum, natural_score, value_of
 from jaxisrs.design.optimum import History
 from jaxisrs.design.problem import Problem
 from jaxisrs.design.region import Region
+from jaxisrs.design.surrogate import NliLevel
 from jaxisrs.design.variables import Kind, Variables
 from jaxisrs.link.ranges import Interval
 

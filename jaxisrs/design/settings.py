@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from jaxisrs.errors import InputError
-from jaxisrs.link.leaves import as_count, as_scalar
+from jaxisrs.link.numbers import as_count, as_scalar
 from jaxisrs.link.ranges import Interval, as_interval
 
 OBJECTIVES = ("throughput", "min-snr", "flat-gain", "min-margin", "least-pump-power")

@@ -5,18 +5,16 @@ from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from jaxisrs.checks import expect
-from jaxisrs.errors import InputError
+from jaxisrs.errors import InputError, expect
 from jaxisrs.io.text import shown, suggestion
 
 if TYPE_CHECKING:
-    from jaxisrs.io.scenario.scenario import Scenario
+    from jaxisrs.io.scenario.load import Scenario
 
 
 def example(name: str) -> "Scenario":
     """Return a shipped scenario, such as `"scl-backward"`. The command `jaxisrs example` lists them."""
-    from jaxisrs.io.scenario.load import from_source
-    from jaxisrs.io.scenario.scenario import Source
+    from jaxisrs.io.scenario.load import Source, from_source
 
     return from_source(Source(example_text(expect("name", name, str)), Path.cwd()))
 

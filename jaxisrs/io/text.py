@@ -1,9 +1,12 @@
-"""Text from users: decoding it, and keeping it plain text wherever it is written."""
+"""Text from users: decoding it, keeping it plain wherever it is written, and listing its faults."""
 
 import codecs
 import difflib
 import reprlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from jaxisrs.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -14,6 +17,9 @@ _MARKS = (
 )
 _short = reprlib.Repr()
 _short.maxstring = _short.maxother = 80
+
+_MOST_LINES = 50
+_MOST_SUBJECTS = 5
 
 
 def encoding_of(start: bytes) -> str:
@@ -60,3 +66,35 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 def printable(text: str) -> str:
     """One line that is safe on a terminal and in a TOML comment: control characters are written as escapes."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+class ManyFaultsError(InputError):
+    """An `InputError` whose message has a line for each fault, and no other line break."""
+
+
+class Faults:
+    """Gathers faults. Those that differ only in their subject, such as an element, share a line."""
+
+    def __init__(self) -> None:
+        self._subjects: dict[tuple[str, str], list[str]] = {}
+
+    def add(self, file: object, text: str, subject: str = "") -> None:
+        self._subjects.setdefault((str(file), text), []).extend(filter(None, [subject]))
+
+    @contextmanager
+    def gathering(self, file: object) -> Iterator[None]:
+        """Record an `InputError` from the block, and go on after it."""
+        try:
+            yield
+        except InputError as error:
+            self.add(file, str(error))
+
+    def raise_any(self) -> None:
+        lines = [
+            printable(": ".join(filter(None, (file, listed(list(dict.fromkeys(subjects)), _MOST_SUBJECTS), text))))
+            for (file, text), subjects in self._subjects.items()
+        ]
+        if len(lines) > _MOST_LINES:
+            lines[_MOST_LINES:] = [f"and {len(lines) - _MOST_LINES:,} more faults"]
+        if lines:
+            raise ManyFaultsError("\n".join(lines))

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxisrs.constants import PLANCK_W_PER_THZ2
+from jaxisrs.link.stacking import Line, PackedAmplifier
 from jaxisrs.numerics.arrays import divide, from_db, to_db
-from jaxisrs.packing.packed import Line, PackedAmplifier
 
 AMPLIFIER_CURVES = ("noise_figure_db", "gain_db", "ripple_db", "input_loss_db", "output_loss_db")
 

@@ -8,14 +8,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxisrs.constants import DB_PER_NEPER, LIGHT_SPEED_NM_THZ
 from jaxisrs.line.amplifiers import AMPLIFIER_CURVES, Amplified, amplify
-from jaxisrs.line.measured import sampled_log_rho
-from jaxisrs.line.profile import Profile
-from jaxisrs.line.pump_mixing import matched_to_a_pump
+from jaxisrs.line.profile import Profile, sampled_log_rho
+from jaxisrs.link.stacking import Line, PackedCurve, PackedFiber, PackedSpan, Stage
 from jaxisrs.numerics.arrays import from_db, pick, scan, thrifty
-from jaxisrs.packing.packed import Line, PackedCurve, PackedFiber, PackedSpan, Stage
-from jaxisrs.raman.coupling import Waves, attenuation_per_km, coupling, make_waves
-from jaxisrs.raman.depletion import ase_depletion_db
 from jaxisrs.raman.grid import in_each_piece, piecewise_product
+from jaxisrs.raman.medium import Waves, attenuation_per_km, coupling, make_waves
+from jaxisrs.raman.neglected import ase_depletion_db, matched_to_a_pump
 from jaxisrs.raman.noise import double_rayleigh, emission_per_w_km, raman_ase_w
 from jaxisrs.raman.solver import Solution, solve
 

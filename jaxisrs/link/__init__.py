@@ -6,7 +6,6 @@ from jaxisrs.link.condition import Condition
 from jaxisrs.link.curve import Curve
 from jaxisrs.link.fiber import Fiber
 from jaxisrs.link.link import Link
-from jaxisrs.link.pumps import Pumps
-from jaxisrs.link.span import Losses, Section, Span
+from jaxisrs.link.span import Losses, Pumps, Section, Span
 
 __all__ = ["Amplifier", "Channels", "Condition", "Curve", "Fiber", "Link", "Losses", "Pumps", "Section", "Span"]

@@ -6,11 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxisrs.errors import InputError
+from jaxisrs.errors import InputError, warn_input
 from jaxisrs.link.curve import SPECTRAL_AXES, Curve, Quantity, as_quantity, values_of
-from jaxisrs.link.leaves import InfiniteField, Leaf, Record, is_traced
+from jaxisrs.link.numbers import InfiniteField, Leaf, Record, is_traced
 from jaxisrs.link.ranges import Interval, as_interval, checked_scalar
-from jaxisrs.places import warn_input
 
 # Each setting that a design may move, with the key of its range.
 RANGE_KEYS = {"gain_db": "gain_range_db", "output_dbm": "output_range_dbm", "tilt_db": "tilt_range_db"}

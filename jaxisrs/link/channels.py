@@ -9,9 +9,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxisrs.constants import LIGHT_SPEED_NM_THZ
-from jaxisrs.errors import InputError
-from jaxisrs.link.leaves import (
+from jaxisrs.constants import LIGHT_SPEED_NM_THZ, MAX_CHANNELS
+from jaxisrs.errors import InputError, muted
+from jaxisrs.link.numbers import (
     InfiniteField,
     Leaf,
     Record,
@@ -23,9 +23,7 @@ from jaxisrs.link.leaves import (
     is_traced,
     one_each,
 )
-from jaxisrs.link.limits import MAX_CHANNELS
 from jaxisrs.link.ranges import checked, checked_scalar
-from jaxisrs.places import muted
 
 EXCESS_KURTOSIS = {"gaussian": 0.0, "qpsk": -1.0, "16qam": -17 / 25, "64qam": -13 / 21}
 CUSTOM_FORMAT = "custom"  # the name of a format that was given as a number

@@ -8,16 +8,14 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxisrs.checks import expect
-from jaxisrs.errors import InputError
+from jaxisrs.constants import MAX_CONDITIONS
+from jaxisrs.errors import InputError, expect, located, muted, warn_input
 from jaxisrs.link.curve import Curve, values_of
 from jaxisrs.link.fiber import Fiber, refuse_negative_loss
-from jaxisrs.link.leaves import Leaf, Record, array_module, as_leaf, as_vector, is_traced, unchecked
-from jaxisrs.link.limits import MAX_CONDITIONS
 from jaxisrs.link.link import Link
+from jaxisrs.link.numbers import Leaf, Record, array_module, as_leaf, as_vector, is_traced, unchecked
 from jaxisrs.link.ranges import check_possible, checked, checked_scalar
 from jaxisrs.link.span import Span
-from jaxisrs.places import located, muted, warn_input
 
 AS_WRITTEN = "as written"  # what reports call the line under no condition
 _CONNECTORS = ("connector_in_db", "connector_out_db")

@@ -5,10 +5,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from jaxisrs.constants import LIGHT_SPEED_NM_THZ
+from jaxisrs.constants import LIGHT_SPEED_NM_THZ, MAX_CURVE_POINTS
 from jaxisrs.errors import InputError
-from jaxisrs.link.leaves import Leaf, Record, array_module, as_leaf, as_scalar, as_vector, is_traced
-from jaxisrs.link.limits import MAX_CURVE_POINTS
+from jaxisrs.link.numbers import Leaf, Record, array_module, as_leaf, as_scalar, as_vector, is_traced
 from jaxisrs.link.ranges import check_possible, checked
 
 SPECTRAL_AXES = ("wavelength_nm", "frequency_thz")

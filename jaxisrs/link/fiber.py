@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError
 from jaxisrs.link.curve import Curve, Quantity, as_quantity, at_wavelength, values_of
-from jaxisrs.link.leaves import Leaf, Record, is_traced
+from jaxisrs.link.numbers import Leaf, Record, is_traced
 from jaxisrs.link.presets import PRESETS, RAMAN_REFERENCE_NM, Preset
 from jaxisrs.link.ranges import checked_scalar
 

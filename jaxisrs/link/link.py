@@ -7,15 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxisrs.checks import expect
-from jaxisrs.errors import InputError
+from jaxisrs.constants import MAX_SPAN_POWER_W, MAX_SPANS
+from jaxisrs.errors import InputError, expect, located, warn_input
 from jaxisrs.link.channels import Channels, join_bands
-from jaxisrs.link.leaves import Leaf, Record, array_module, as_vector, is_traced, unchecked
-from jaxisrs.link.limits import MAX_SPAN_POWER_W, MAX_SPANS
+from jaxisrs.link.numbers import Leaf, Record, array_module, as_vector, is_traced, unchecked
 from jaxisrs.link.ranges import check_possible
 from jaxisrs.link.span import DARK_IN_A_SPAN, Span
 from jaxisrs.numerics.arrays import fresh
-from jaxisrs.places import located, warn_input
 
 
 class Link(Record):

@@ -9,11 +9,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxisrs.constants import DB_PER_NEPER, LIGHT_SPEED_NM_THZ
-from jaxisrs.errors import InputError
-from jaxisrs.link.leaves import Leaf, as_scalar, as_vector, is_traced
-from jaxisrs.link.limits import MAX_LENGTH_KM, MAX_SPAN_POWER_W, MAX_USUAL_GAIN_DB
-from jaxisrs.places import located, warn_input
+from jaxisrs.constants import DB_PER_NEPER, LIGHT_SPEED_NM_THZ, MAX_LENGTH_KM, MAX_SPAN_POWER_W, MAX_USUAL_GAIN_DB
+from jaxisrs.errors import InputError, located, warn_input
+from jaxisrs.link.numbers import Leaf, as_scalar, as_vector, is_traced
 
 Interval: TypeAlias = tuple[float, float]
 

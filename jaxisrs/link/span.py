@@ -1,4 +1,4 @@
-"""A span: its fiber, its pumps and its amplifier."""
+"""A span: its fiber, its point losses, its pumps and its amplifier."""
 
 import reprlib
 from collections.abc import Mapping, Sequence
@@ -8,12 +8,19 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxisrs.checks import expect
-from jaxisrs.errors import InputError
+from jaxisrs.constants import (
+    LENGTH_SLACK,
+    LIGHT_SPEED_NM_THZ,
+    MAX_LOSSES_PER_SPAN,
+    MAX_PUMPS_PER_SPAN,
+    MAX_SECTIONS_PER_SPAN,
+    MAX_SPANS,
+)
+from jaxisrs.errors import InputError, expect, located, warn_input
 from jaxisrs.link.amplifier import Amplifier
 from jaxisrs.link.curve import Quantity, as_quantity, values_of
 from jaxisrs.link.fiber import Fiber
-from jaxisrs.link.leaves import (
+from jaxisrs.link.numbers import (
     InfiniteField,
     Leaf,
     Record,
@@ -24,12 +31,72 @@ from jaxisrs.link.leaves import (
     is_traced,
     one_each,
 )
-from jaxisrs.link.limits import LENGTH_SLACK, MAX_LOSSES_PER_SPAN, MAX_SECTIONS_PER_SPAN, MAX_SPANS
-from jaxisrs.link.pumps import Pumps
-from jaxisrs.link.ranges import check_possible, checked, checked_scalar
-from jaxisrs.places import located, warn_input
+from jaxisrs.link.ranges import Interval, as_interval, check_possible, checked, checked_scalar
 
 DARK_IN_A_SPAN = "power_dbm = -inf in a span: a channel is dark on the whole line, by its own power_dbm"
+
+
+class Pumps(Record):
+    """The Raman pumps of one span. Each argument after the first is one value for all pumps, or one for each.
+
+    Args:
+        wavelength_nm: Vacuum wavelengths, shape (pumps,). Or give `frequency_thz`.
+        power_mw: Power before the connector.
+        direction: `"forward"` or `"backward"`.
+        power_range_mw: `(low, high)` or `None`: the pump's own range in `optimize`, in place of the design's.
+        wavelength_range_nm: Likewise for its wavelength.
+    """
+
+    wavelength_nm: Float[Leaf, " pumps"]
+    power_mw: Float[Leaf, " pumps"]
+    direction: tuple[str, ...] = eqx.field(static=True)
+    power_range_mw: tuple[Interval | None, ...] = eqx.field(static=True)
+    wavelength_range_nm: tuple[Interval | None, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        wavelength_nm: Any = None,
+        power_mw: Any = None,
+        direction: Any = None,
+        *,
+        frequency_thz: Any = None,
+        power_range_mw: Any = None,
+        wavelength_range_nm: Any = None,
+    ) -> None:
+        if (wavelength_nm is None) == (frequency_thz is None):
+            raise InputError("pumps need either wavelength_nm or frequency_thz")
+        if wavelength_nm is None:
+            wavelength_nm = LIGHT_SPEED_NM_THZ / checked("frequency_thz", as_vector("frequency_thz", frequency_thz))
+        self.wavelength_nm = checked("wavelength_nm", as_vector("wavelength_nm", wavelength_nm))
+        count = len(self.wavelength_nm)
+        if count > MAX_PUMPS_PER_SPAN:
+            raise InputError(f"pumps has {count:,} entries: a span takes at most {MAX_PUMPS_PER_SPAN}")
+        self.power_mw = checked("power_mw", as_vector("power_mw", power_mw, count, "pumps"), np.max)
+        ways = one_each("direction", direction, count, "pumps")
+        for way in ways:
+            if way not in ("forward", "backward"):
+                raise InputError(f"direction = {reprlib.repr(way)}: expected 'forward' or 'backward'")
+        self.direction = tuple(map(str, ways))  # NumPy's strings count as arrays, which cannot be static
+        self.power_range_mw = _intervals("power_range_mw", power_range_mw, count, "power_mw")
+        self.wavelength_range_nm = _intervals("wavelength_range_nm", wavelength_range_nm, count, "wavelength_nm")
+
+    @property
+    def count(self) -> int:
+        """The number of pumps."""
+        return len(self.direction)
+
+    @property
+    def frequency_thz(self) -> Float[Leaf, " pumps"]:
+        """The pumps' frequencies."""
+        return LIGHT_SPEED_NM_THZ / self.wavelength_nm
+
+
+def _intervals(key: str, value: Any, count: int, quantity: str) -> tuple[Interval | None, ...]:
+    listed = np.iterable(value) and all(
+        entry is None or isinstance(entry, list | tuple | np.ndarray) for entry in value
+    )
+    entries = one_each(key, value, count, "pumps") if listed else (value,) * count
+    return tuple(as_interval(key, entry, quantity) for entry in entries)
 
 
 class Losses(Record):

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxisrs.link.stacking import Line, PackedFiber, PackedSpan
 from jaxisrs.numerics.arrays import gauss, matmul, pick
-from jaxisrs.packing.packed import Line, PackedFiber, PackedSpan
 
 FOUR_PI2 = 4 * jnp.pi**2
 _NO_DISPERSION_PS2_KM = 1e-4

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxisrs.link.stacking import Line, PackedSpan
 from jaxisrs.nli.dispersion import Geometry, floored_beta2_ps2_km, section_geometries
 from jaxisrs.nli.kernels import lags
 from jaxisrs.numerics.arrays import divide, gauss, matmul, thrifty
 from jaxisrs.numerics.interpolation import cell
-from jaxisrs.packing.packed import Line, PackedSpan
 from jaxisrs.raman.grid import Grid
 
 _SAMPLES_IN_PIECE = 513

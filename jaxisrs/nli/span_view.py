@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxisrs.line.propagation import Crossing
-from jaxisrs.nli.autocorrelation import autocorrelation
+from jaxisrs.link.stacking import Line
 from jaxisrs.nli.dispersion import Geometry, span_geometry
+from jaxisrs.nli.kernels import autocorrelation
 from jaxisrs.nli.sections import Spliced
 from jaxisrs.numerics.arrays import pick
-from jaxisrs.packing.packed import Line
 from jaxisrs.raman.grid import Grid
 
 

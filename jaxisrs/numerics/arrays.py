@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxisrs.constants import DB_PER_NEPER
 
@@ -15,6 +16,9 @@ T = TypeVar("T")
 
 # GPUs round the factors of a float32 product to ten bits, unless they are asked not to.
 matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+# atan(t)/t as a polynomial in t², within 1e-10 up to t = 1.
+_SERIES = Chebyshev.interpolate(lambda s: np.arctan(np.sqrt(s)) / np.sqrt(s), 11, [0, 1]).convert(kind=Polynomial).coef
 
 
 def from_db(db: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -109,3 +113,19 @@ def column_sums(*matrices: Float[Array, "rows columns"]) -> tuple[Float[Array, "
 @column_sums.defjvp
 def _column_sums_jvp(matrices: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Any, Any]:
     return column_sums(*matrices), tuple(jnp.sum(change, axis=0) for change in changes)
+
+
+@jax.custom_jvp
+def arctan_of_ratio(top: Float[Array, "*#shape"], bottom: Float[Array, "*#shape"]) -> Float[Array, "*shape"]:
+    """atan(top/bottom), for positive numbers. Calls that share `bottom` also share its one division."""
+    t = jnp.minimum(top * (1 / bottom), bottom * (1 / top))
+    series = jnp.zeros_like(t)
+    for coefficient in _SERIES[::-1]:
+        series = series * (t * t) + float(coefficient)
+    return jnp.where(top > bottom, jnp.pi / 2 - t * series, t * series)
+
+
+arctan_of_ratio.defjvps(
+    lambda change, _angle, top, bottom: change * (bottom / (top**2 + bottom**2)),
+    lambda change, _angle, top, bottom: -change * (top / (top**2 + bottom**2)),
+)

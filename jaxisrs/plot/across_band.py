@@ -9,12 +9,23 @@ from matplotlib.axes import Axes
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError
-from jaxisrs.line.budget import SpanBudget
-from jaxisrs.link.leaves import as_vector, is_traced
+from jaxisrs.link.numbers import as_vector, is_traced
 from jaxisrs.link.ranges import check_possible
-from jaxisrs.plot.bands import split_bands
-from jaxisrs.plot.canvas import BLACK, BLUE, GREEN, PURPLE, VERMILION, add_legend, check_drawable, literal, prepare, say
+from jaxisrs.plot.canvas import (
+    BLACK,
+    BLUE,
+    GREEN,
+    PURPLE,
+    VERMILION,
+    add_legend,
+    check_drawable,
+    literal,
+    prepare,
+    say,
+    split_bands,
+)
 from jaxisrs.snr.result import Result, keys_in
+from jaxisrs.snr.stages import SpanBudget
 
 ALL_DARK = "Every channel is dark"
 _X_LABELS = {"wavelength_nm": "Wavelength (nm)", "frequency_thz": "Frequency (THz)"}

@@ -13,12 +13,11 @@ from matplotlib.colors import ListedColormap
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError
 from jaxisrs.line.profile import Profile
-from jaxisrs.link.leaves import as_vector
+from jaxisrs.link.numbers import as_vector
 from jaxisrs.link.ranges import check_possible
-from jaxisrs.nli.closed_form.profile_fit import fit_profile
+from jaxisrs.nli.profile_fit import fit_profile
 from jaxisrs.plot.across_band import ALL_DARK
-from jaxisrs.plot.bands import name_band, split_bands
-from jaxisrs.plot.canvas import BLACK, COLORS, GRAY, add_legend, check_drawable, prepare, say
+from jaxisrs.plot.canvas import BLACK, COLORS, GRAY, add_legend, check_drawable, name_band, prepare, say, split_bands
 
 _DISTANCE = "Distance (km)"
 _PUMP_STYLES = {"forward": ("-.", "→"), "backward": ("--", "←")}

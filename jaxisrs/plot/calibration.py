@@ -8,9 +8,8 @@ from matplotlib.axes import Axes
 
 from jaxisrs.calibration.measurement import Vector
 from jaxisrs.calibration.result import Calibration
-from jaxisrs.checks import expect
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
-from jaxisrs.errors import InputError
+from jaxisrs.errors import InputError, expect
 from jaxisrs.plot.across_band import spectrum
 from jaxisrs.plot.canvas import BLACK, BLUE, GRAY, VERMILION, add_legend, prepare
 

@@ -3,17 +3,20 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 
-from jaxisrs.checks import expect
-from jaxisrs.errors import InputError
-from jaxisrs.link.leaves import is_traced
+from jaxisrs.constants import LIGHT_SPEED_NM_THZ
+from jaxisrs.errors import InputError, expect
+from jaxisrs.link.numbers import is_traced
 
 # Okabe and Ito's colors, which stay apart under each kind of color blindness.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 BLACK, GRAY = "#000000", "#888888"
 COLORS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
+
+_WIDEST_SPACING_THZ = 0.45
 
 
 def prepare(ax: Axes | None, xlabel: str, ylabel: str | None) -> Axes:
@@ -67,3 +70,23 @@ def check_drawable(key: str, value: Any, kind: type, field: str, dimensions: int
         raise InputError(f"{key} holds a batch: draw one point, such as jax.tree.map(lambda leaf: leaf[0], {key})")
     if np.isnan(array).any():
         raise InputError(f"{key} did not converge, so there is nothing to draw: compute it with throw=True to see why")
+
+
+def split_bands(frequency_thz: Float[np.ndarray, " channels"]) -> list[Int[np.ndarray, " members"]]:
+    """The channels between one gap and the next, as indices in rising frequency."""
+    order = np.argsort(frequency_thz, kind="stable")
+    return np.split(order, np.flatnonzero(_is_gap(np.diff(frequency_thz[order]))) + 1)
+
+
+def name_band(frequency_thz: Float[np.ndarray, " members"]) -> str:
+    wavelength_nm = LIGHT_SPEED_NM_THZ / frequency_thz
+    return "–".join(dict.fromkeys(f"{end:.0f}" for end in (wavelength_nm.min(), wavelength_nm.max()))) + " nm"
+
+
+def _is_gap(step_thz: Float[np.ndarray, " steps"]) -> Bool[np.ndarray, " steps"]:
+    """A step is a gap if no grid is so wide, or if it is wider than a neighbor and is not one of three like steps."""
+    padded = np.pad(step_thz, 2, constant_values=np.inf)
+    far_left, left, _, right, far_right = (padded[shift : shift + len(step_thz)] for shift in range(5))
+    like = np.isclose([far_left, left, right, far_right], step_thz, rtol=0.05)
+    on_grid = np.any(like[:-1] & like[1:], axis=0)
+    return (step_thz > _WIDEST_SPACING_THZ) | ((step_thz > 1.2 * np.minimum(left, right)) & ~on_grid)

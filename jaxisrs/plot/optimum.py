@@ -6,9 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxisrs.checks import expect
 from jaxisrs.design.optimum import Optimum, counted_margins_db
-from jaxisrs.errors import InputError
+from jaxisrs.errors import InputError, expect
 from jaxisrs.link.condition import AS_WRITTEN
 from jaxisrs.plot.across_band import spectrum
 from jaxisrs.plot.canvas import BLACK, BLUE, COLORS, GRAY, add_legend, literal, prepare, say

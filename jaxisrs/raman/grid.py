@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxisrs.constants import DB_PER_NEPER
+from jaxisrs.link.stacking import PackedFiber, PackedSpan
 from jaxisrs.numerics import chebyshev
 from jaxisrs.numerics.arrays import divide, matmul, pick
 from jaxisrs.numerics.chebyshev import Grading
-from jaxisrs.packing.packed import PackedFiber, PackedSpan
 
 # Nodes crowd into this many e-foldings of the fastest change that can happen at each end.
 _GRADED_FOLDINGS = 10.0

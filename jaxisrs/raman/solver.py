@@ -5,8 +5,9 @@ Relaxation finds a start for every step of the grid, and diffrax integrates from
 only the equations, so the gap between them estimates the error.
 """
 
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +15,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxisrs.constants import DB_PER_NEPER
+from jaxisrs.link.stacking import PackedSpan
 from jaxisrs.numerics.arrays import is_single, matmul
 from jaxisrs.numerics.fixed_point import anderson, with_implicit_derivative
-from jaxisrs.numerics.stepping import change_over_step
-from jaxisrs.packing.packed import PackedSpan
-from jaxisrs.raman.coupling import Waves
 from jaxisrs.raman.grid import Grid, chain_pieces, make_grid, piecewise_product
+from jaxisrs.raman.medium import Waves
 
 MAX_ERROR_DB = 0.005
 
@@ -33,6 +33,33 @@ _LARGEST_PUMP_MOVE = 1.0  # in each of those, where nothing corrects an overshoo
 
 Field = Float[Array, "pieces nodes waves"]
 PumpField = Float[Array, "pieces nodes pumps"]
+
+
+def change_over_step(
+    slope: Callable[[Float[Array, "*shape"]], Float[Array, "*shape"]], like: Float[Array, "*shape"]
+) -> Float[Array, "*shape"]:
+    """y(1), where dy/dt = slope(y) and y(0) = 0, to the fifth order."""
+    import diffrax
+
+    term = diffrax.ODETerm(lambda _t, y, _args: slope(y))
+    return _method().step(term, 0.0, 1.0, jnp.zeros_like(like), None, None, False)[0]
+
+
+@cache
+def _method() -> Any:
+    """Tsit5 without its last stage, which serves only its error estimate."""
+    import diffrax
+
+    full = diffrax.Tsit5.tableau
+
+    class Tsit5Value(diffrax.AbstractERK):
+        tableau: ClassVar = diffrax.ButcherTableau(
+            a_lower=full.a_lower[:-1], b_sol=full.b_sol[:-1], b_error=np.zeros(len(full.b_sol) - 1), c=full.c[:-1]
+        )
+        interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation
+
+    # The default loop over stages has no forward mode, which second derivatives need.
+    return Tsit5Value(scan_kind="lax")
 
 
 class Solution(NamedTuple):

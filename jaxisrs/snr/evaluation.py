@@ -1,6 +1,8 @@
 """A `Link` in, a `Result` out."""
 
+import reprlib
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,34 +11,60 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxisrs.checks import as_flag, expect
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
-from jaxisrs.errors import ValidityWarning
-from jaxisrs.line.measured import stack_measured
-from jaxisrs.line.profile import Profile
+from jaxisrs.errors import InputError, ValidityWarning, as_flag, expect
+from jaxisrs.line.packing import pack, with_round_shapes
+from jaxisrs.line.profile import Profile, stack_measured
 from jaxisrs.line.propagation import Propagation, propagate
-from jaxisrs.line.refinement import NODE_COUNTS, Status, known, refine, status_of
+from jaxisrs.line.status import NODE_COUNTS, Status, is_possible, known, refine, status_of, within_ranges
 from jaxisrs.link import Link
-from jaxisrs.link.leaves import is_traced
+from jaxisrs.link.numbers import is_traced
 from jaxisrs.link.ranges import RANGES, checked_scalar
-from jaxisrs.nli.accumulation import SpanModel
-from jaxisrs.nli.closed_form.model import ClosedForm
+from jaxisrs.link.stacking import Line
+from jaxisrs.nli.closed_form import ClosedForm, Published
+from jaxisrs.nli.egn.model import Egn
 from jaxisrs.nli.formats import bits_per_symbol
-from jaxisrs.nli.integral.model import check_prepared
-from jaxisrs.nli.model import NliModel
-from jaxisrs.nli.models import as_model
+from jaxisrs.nli.integral import Integral, check_prepared
+from jaxisrs.nli.model import NliModel, SpanModel
 from jaxisrs.numerics.arrays import fresh, from_db, to_db
 from jaxisrs.numerics.compiling import is_staging, quick_jit
 from jaxisrs.numerics.failures import nan_unless
-from jaxisrs.packing.pack import pack
-from jaxisrs.packing.packed import Line
-from jaxisrs.packing.rounding import with_round_shapes
-from jaxisrs.packing.screening import is_possible, within_ranges
-from jaxisrs.snr.result import Result
-from jaxisrs.snr.trimming import first_channels
+from jaxisrs.snr.result import CHANNEL_KEYS, OCCASIONAL_KEYS, Result
 from jaxisrs.snr.validity import find_warnings, warning_sentences
 
+# Cutting on the host takes 2 ms. A program is far quicker, but must be compiled for each count of channels.
+_CUTS_ON_THE_HOST = 20
+
+_cuts_by_count: Counter[int] = Counter()
+
+MODELS = {"closed-form": ClosedForm, "published": Published, "integral": Integral, "egn": Egn}
+
 OSNR_BANDWIDTH_THZ = 0.0125
+
+
+def first_channels(result: Result, count: int) -> Result:
+    _cuts_by_count[count] += 1
+    if _cuts_by_count[count] > _CUTS_ON_THE_HOST:
+        return _compiled_cut(result, count)
+    return jax.device_put(_cut(jax.device_get(result), count))
+
+
+def _cut(result: Result, count: int) -> Result:
+    columns = [*(getattr(result, key) for key in CHANNEL_KEYS + OCCASIONAL_KEYS), *result.warnings.as_dict().values()]
+    cut = {id(column): column[:count] for column in columns}
+    return jax.tree.map(lambda leaf: cut.get(id(leaf), leaf), result)
+
+
+_compiled_cut = jax.jit(_cut, static_argnums=1)
+
+
+def as_model(nli: Any) -> NliModel:
+    if isinstance(nli, str) and nli in MODELS:
+        return MODELS[nli]()
+    if not isinstance(nli, NliModel):
+        classes = ", ".join(f"{model.__name__}()" for model in MODELS.values())
+        raise InputError(f"nli = {reprlib.repr(nli)}: expected {classes}, or one of {', '.join(MODELS)}")
+    return nli
 
 
 class _Options(NamedTuple):

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxisrs.link.leaves import is_traced
+from jaxisrs.link.numbers import is_traced
 from jaxisrs.snr.validity import Warnings, warning_sentences
 
 if TYPE_CHECKING:

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxisrs.constants import LIGHT_SPEED_NM_THZ
+from jaxisrs.constants import LIGHT_SPEED_NM_THZ, MAX_USUAL_GAIN_DB
 from jaxisrs.line.propagation import CURVES, Propagation
-from jaxisrs.link.limits import MAX_USUAL_GAIN_DB
+from jaxisrs.link.stacking import Line
 from jaxisrs.nli.model import Interference
-from jaxisrs.packing.packed import Line
 
 # Each is the share of a channel's NLI that may be in doubt without a warning.
 _CLOSED_FORM_SHARE = 0.095

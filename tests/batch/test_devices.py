@@ -109,8 +109,8 @@ np.save(sys.argv[1], ji.evaluate_batch(link, pump_powers_mw=mw[:200]).snr_db)
 def test_two_processes_share_evaluate_batch(tmp_path):
     script = """
 address, index = sys.argv[1], int(sys.argv[2])
-from jaxisrs.batch import chunks, team
-team._PIECE_BYTES = 10_000
+from jaxisrs.batch import chunks, processes
+processes._PIECE_BYTES = 10_000
 count = []
 def watched(task, points, wanted, *rest, run=chunks.evaluate_chunk):
     count.append(wanted.sum())

@@ -9,7 +9,7 @@ import jaxisrs as ji
 from jaxisrs.batch.chunks import Evaluator, Task
 from jaxisrs.batch.evaluation import make_task
 from jaxisrs.batch.points import as_points
-from jaxisrs.line.refinement import NODE_COUNTS
+from jaxisrs.line.status import NODE_COUNTS
 
 LINK = ji.load(FIXTURES / "batch-version-1/line.toml").link
 MILD_MW = np.random.default_rng(0).uniform(0, 200, (131, 3))

@@ -6,8 +6,7 @@ import pytest
 from commands import run
 
 import jaxisrs as ji
-from jaxisrs.io.batch.point_columns import points_from, vary_for
-from jaxisrs.io.batch.points import random_points, read_points
+from jaxisrs.io.batch_points import points_from, random_points, read_points, vary_for
 
 BANDS = [ji.Channels.grid(first_thz, 500, 2, 96, 0) for first_thz in (191.5, 196)]
 HEADER = (

@@ -10,9 +10,8 @@ from scipy import stats
 
 import jaxisrs as ji
 from jaxisrs.batch.sampling import Sampler
-from jaxisrs.io.batch import points as points_module
-from jaxisrs.io.batch.point_columns import points_from
-from jaxisrs.io.batch.points import random_points, read_points
+from jaxisrs.io import batch_points as points_module
+from jaxisrs.io.batch_points import points_from, random_points, read_points
 
 LINK = ji.load(FIXTURES / "batch-version-1/line.toml").link
 LIGHT_NM_THZ = 299_792.458

@@ -6,7 +6,7 @@ import pytest
 from commands import run
 
 import jaxisrs as ji
-from jaxisrs.cli.one_line import Format, chosen_format
+from jaxisrs.cli.options import Format, chosen_format
 
 LINE = """
 [[channels]]

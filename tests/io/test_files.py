@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import pytest
 
 import jaxisrs as ji
-from jaxisrs.io.batch import file as batch_file
+from jaxisrs.io import batch_output as batch_file
 from jaxisrs.io.files import check_destination, write_text, writing
 
 has_descriptors = pytest.mark.skipif(not Path("/dev/fd").is_dir(), reason="this system does not name descriptors")

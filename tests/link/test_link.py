@@ -9,8 +9,8 @@ import pytest
 
 import jaxisrs as ji
 from jaxisrs.link.curve import at_wavelength
+from jaxisrs.link.presets import raman_spectrum
 from jaxisrs.link.ranges import RANGES, checked
-from jaxisrs.link.silica import raman_spectrum
 
 AMPLIFIER = ji.Amplifier(5)
 LINK = ji.Link(

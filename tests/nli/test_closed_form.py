@@ -7,9 +7,9 @@ import pytest
 from links import approx
 from scipy.integrate import quad
 
-from jaxisrs.nli.closed_form.exponentials import Exponentials
-from jaxisrs.nli.closed_form.model import xpm_integral
+from jaxisrs.nli.closed_form import xpm_integral
 from jaxisrs.nli.dispersion import Geometry
+from jaxisrs.nli.exponentials import Exponentials
 
 WEIGHTS = np.array([1.5, -0.52, 0.02])
 

@@ -8,7 +8,7 @@ from random_links import random_link
 from scipy_twin import TwinSpan
 
 import jaxisrs as ji
-from jaxisrs.nli.integral.model import prepared_within
+from jaxisrs.nli.integral import prepared_within
 
 LUMPED = {"fiber": {"raman_gain_per_w_km": 0}}
 CASES = {

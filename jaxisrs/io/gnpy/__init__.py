@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeAlias
 
-from jaxisrs.errors import InputError
+from jaxisrs.errors import InputError, located
+from jaxisrs.io.scenario.load import Model, Scenario
 from jaxisrs.io.scenario.save import annotated
-from jaxisrs.io.scenario.scenario import Model, Scenario
-from jaxisrs.places import located
 
 _Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 

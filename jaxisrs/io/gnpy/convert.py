@@ -4,6 +4,7 @@ import numpy as np
 from gnpy.core.elements import Multiband_amplifier
 from jaxtyping import Bool
 
+from jaxisrs.errors import located, muted
 from jaxisrs.io.gnpy import amplifiers
 from jaxisrs.io.gnpy.curves import one_or_each, rounded
 from jaxisrs.io.gnpy.fibers import input_loss_db
@@ -13,7 +14,6 @@ from jaxisrs.io.gnpy.notes import Notes, wrapped
 from jaxisrs.io.gnpy.propagate import GnpyPath, Hop, Passage
 from jaxisrs.io.text import shown
 from jaxisrs.link import Amplifier, Channels, Link, Span
-from jaxisrs.places import located, muted
 
 
 def link(line: GnpyPath, mode: Mode | None, compensate_tilt: bool, notes: Notes) -> Link:

@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from jaxisrs.errors import InputError
-from jaxisrs.io.faults import Faults
 from jaxisrs.io.files import MAX_FILE_BYTES, read_bytes
 from jaxisrs.io.gnpy.kinds import Inspection, Kind
 from jaxisrs.io.gnpy.notes import Notes
-from jaxisrs.io.text import decode, shown
+from jaxisrs.io.text import Faults, decode, shown
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
+from jaxisrs.errors import muted
 from jaxisrs.io.gnpy.curves import over_band, rounded
 from jaxisrs.io.gnpy.notes import Notes
 from jaxisrs.io.gnpy.strands import Strand
 from jaxisrs.link import Amplifier, Curve, Fiber, Pumps, Section, Span
 from jaxisrs.link.ranges import RANGES
-from jaxisrs.places import muted
 
 _DIRECTIONS = {"coprop": "forward", "counterprop": "backward"}
 _USUAL_THZ = (160.0, 240.0)  # curves reach at least this far, so that pumps and bands can be added

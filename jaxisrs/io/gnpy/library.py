@@ -11,14 +11,13 @@ from gnpy.tools import json_io
 from gnpy.tools.default_edfa_config import DEFAULT_EXTRA_CONFIG
 
 from jaxisrs.errors import InputError
-from jaxisrs.io.faults import Faults
 from jaxisrs.io.gnpy import keys
 from jaxisrs.io.gnpy.bands import DEFAULT_BAND_HZ
 from jaxisrs.io.gnpy.documents import Entry, read_entry, read_json
 from jaxisrs.io.gnpy.guard import refusal
 from jaxisrs.io.gnpy.notes import Notes
 from jaxisrs.io.gnpy.spectrum import count_channels
-from jaxisrs.io.text import shown
+from jaxisrs.io.text import Faults, shown
 
 DEFAULT = "default"  # the name of an entry that has none
 _CONFIG_KEYS = ("advanced_config_from_json", "default_config_from_json")

@@ -5,8 +5,8 @@ import textwrap
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any
 
+from jaxisrs.errors import warn_input
 from jaxisrs.io.text import listed, printable
-from jaxisrs.places import warn_input
 
 _MOST_NAMED_IN_A_WARNING = 3
 _MOST_NAMED_IN_A_COMMENT = 100

@@ -9,7 +9,7 @@ from gnpy.core.info import carriers_to_spectral_information, create_input_spectr
 from gnpy.topology.request import filter_si, find_elements_common_range
 from jaxtyping import Float, Int
 
-from jaxisrs.errors import InputError
+from jaxisrs.errors import InputError, located, muted
 from jaxisrs.io.gnpy import fibers, pumped
 from jaxisrs.io.gnpy.guard import in_plain_words, refusal
 from jaxisrs.io.gnpy.modes import OSNR_BANDWIDTH_GHZ
@@ -17,7 +17,6 @@ from jaxisrs.io.gnpy.notes import Notes
 from jaxisrs.io.gnpy.strands import Strand, fused_runs, is_joint, strands_in
 from jaxisrs.io.text import shown
 from jaxisrs.link import Channels, Span
-from jaxisrs.places import located, muted
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ import numpy as np
 from gnpy.core.elements import RamanFiber
 from jaxtyping import Float
 
+from jaxisrs.errors import located, muted
 from jaxisrs.io.gnpy import fibers
 from jaxisrs.io.gnpy.guard import in_plain_words
 from jaxisrs.io.gnpy.notes import Notes
 from jaxisrs.io.gnpy.strands import Strand
 from jaxisrs.io.text import shown
-from jaxisrs.line.profiles import raman_profile
 from jaxisrs.link import Channels, Link, Span
-from jaxisrs.places import located, muted
+from jaxisrs.snr.stages import raman_profile
 
 STRONG_PUMPS_W = 1.0
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from jaxisrs.io.faults import Faults
+from jaxisrs.errors import located
 from jaxisrs.io.gnpy.ends import Ends, find_ends
 from jaxisrs.io.gnpy.library import Library
 from jaxisrs.io.gnpy.modes import Mode, find_mode
 from jaxisrs.io.gnpy.notes import Notes
 from jaxisrs.io.gnpy.spectrum import read_carriers
 from jaxisrs.io.gnpy.topology import Topology
-from jaxisrs.places import located
+from jaxisrs.io.text import Faults
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from gnpy.core.network import add_missing_elements_in_network
 from gnpy.tools.worker_utils import designed_network
 from gnpy.topology.request import compute_constrained_path
 
+from jaxisrs.constants import MAX_SPANS
 from jaxisrs.errors import InputError
 from jaxisrs.io.gnpy import bands, pumped
 from jaxisrs.io.gnpy.guard import fine_steps, refusal
@@ -16,7 +17,6 @@ from jaxisrs.io.gnpy.notes import Notes
 from jaxisrs.io.gnpy.read import Loaded
 from jaxisrs.io.gnpy.strands import strand_of
 from jaxisrs.io.text import shown
-from jaxisrs.link.limits import MAX_SPANS
 
 
 def designed_path(loaded: Loaded, notes: Notes, *, insert_edfas: bool, join_fused: bool) -> tuple[list[Any], Any]:

@@ -6,12 +6,12 @@ from typing import Any
 
 from gnpy.tools.json_io import _spectrum_from_json
 
+from jaxisrs.constants import MAX_CHANNELS
 from jaxisrs.errors import InputError
-from jaxisrs.io.faults import Faults
 from jaxisrs.io.gnpy.documents import read_entry, read_json
 from jaxisrs.io.gnpy.keys import SPECTRUM_PART
 from jaxisrs.io.gnpy.notes import Notes
-from jaxisrs.link.limits import MAX_CHANNELS
+from jaxisrs.io.text import Faults
 
 
 def read_carriers(path: Path, notes: Notes, faults: Faults) -> dict[float, Any]:

@@ -16,8 +16,8 @@ from gnpy.tools import convert
 from gnpy.tools.json_io import network_from_json
 from gnpy.tools.yang_convert_utils import convert_back_degree, convert_back_design_band
 
+from jaxisrs.constants import MAX_LENGTH_KM
 from jaxisrs.errors import InputError
-from jaxisrs.io.faults import Faults
 from jaxisrs.io.files import read_bytes
 from jaxisrs.io.gnpy import keys, kinds
 from jaxisrs.io.gnpy.documents import Entry, read_entry, read_json
@@ -25,8 +25,7 @@ from jaxisrs.io.gnpy.guard import refusal
 from jaxisrs.io.gnpy.kinds import Inspection, one_of, without_namespace
 from jaxisrs.io.gnpy.library import DEFAULT, Library, amplifiers_named
 from jaxisrs.io.gnpy.notes import Notes
-from jaxisrs.io.text import shown
-from jaxisrs.link.limits import MAX_LENGTH_KM
+from jaxisrs.io.text import Faults, shown
 
 MAX_NETWORK_BYTES = 50_000_000
 MAX_UNSPLIT_KM = 20_000.0  # half way around the Earth

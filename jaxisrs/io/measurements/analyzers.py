@@ -14,13 +14,12 @@ import numpy as np
 
 from jaxisrs.calibration.measurement import MAX_TRACE_POINTS, DensityTrace, Trace, Vector
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
-from jaxisrs.errors import InputError
-from jaxisrs.io.measurements.columns import BANDWIDTH_UNITS, Bandwidth, axis_named, axis_thz, without_bandwidth
-from jaxisrs.io.tables.columns import quoted_headings
+from jaxisrs.errors import InputError, warn_input
+from jaxisrs.io.measurements.spectra import BANDWIDTH_UNITS, Bandwidth, axis_named, axis_thz, without_bandwidth
+from jaxisrs.io.tables.curves import quoted_headings
 from jaxisrs.io.tables.headings import Heading, heading
 from jaxisrs.io.tables.table import read_table
 from jaxisrs.io.text import shown
-from jaxisrs.places import warn_input
 
 MAX_TRACE_BYTES = 20_000_000
 _LARGEST_NOISE_MW = 0.01

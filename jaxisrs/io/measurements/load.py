@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxisrs.calibration.measurement import MAX_MEASUREMENTS, QUANTITIES, Measurement, Spectrum, Trace
-from jaxisrs.checks import expect
-from jaxisrs.errors import InputError
+from jaxisrs.errors import InputError, expect, located
 from jaxisrs.io.files import folder_of, read_bytes, refusing
 from jaxisrs.io.measurements.analyzers import read_trace
 from jaxisrs.io.measurements.spectra import read_spectrum
@@ -14,7 +13,6 @@ from jaxisrs.io.scenario.load import keys_of, table_path
 from jaxisrs.io.scenario.syntax import as_entries, as_table, parse
 from jaxisrs.io.text import decode, shown
 from jaxisrs.link.curve import SPECTRAL_AXES
-from jaxisrs.places import located
 
 FORMAT_VERSION = 1
 

@@ -8,10 +8,9 @@ from jaxtyping import Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.design.optimum import name_spans
-from jaxisrs.io.reports.bands import members_by_band
-from jaxisrs.io.reports.cells import aligned, csv_text, extremes, fixed, json_text, with_nulls
-from jaxisrs.line.budget import SpanBudget
+from jaxisrs.io.reports.cells import aligned, csv_text, extremes, fixed, json_text, members_by_band, with_nulls
 from jaxisrs.link import Link
+from jaxisrs.snr.stages import SpanBudget
 
 _KEYS = ("input_dbm", "output_dbm", "on_off_gain_db", "effective_noise_figure_db")
 

@@ -1,4 +1,4 @@
-"""A result as text: tables for people, and JSON and CSV for programs."""
+"""A result and the spans' budget as text: tables for people, and JSON and CSV for programs."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxisrs.io.reports.bands import members_by_band
-from jaxisrs.io.reports.cells import aligned, csv_text, fixed, json_text, with_nulls
+from jaxisrs.io.reports.cells import aligned, csv_text, fixed, json_text, members_by_band, with_nulls
 from jaxisrs.link import Channels
 from jaxisrs.snr.result import CHANNEL_KEYS, OCCASIONAL_KEYS, Result, keys_in, shortfall
 

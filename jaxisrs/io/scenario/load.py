@@ -4,25 +4,14 @@ import dataclasses
 import os
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxisrs.design.settings import Design
-from jaxisrs.errors import InputError
-from jaxisrs.io.files import folder_of, read_bytes, refusing
-from jaxisrs.io.scenario.scenario import FORMAT_VERSION, Model, Scenario, Source
-from jaxisrs.io.scenario.syntax import TomlTable, as_entries, as_table, parse, spelling_hint
-from jaxisrs.io.tables.curves import read_curve
-from jaxisrs.io.tables.raman_conditions import reference_nm
-from jaxisrs.io.text import decode, listed, shown
-from jaxisrs.link import Amplifier, Channels, Condition, Curve, Fiber, Link, Losses, Pumps, Section, Span
-from jaxisrs.link.channels import centers_thz
-from jaxisrs.link.curve import AXES, as_quantity, values_of
-from jaxisrs.link.leaves import as_count, as_scalar, as_vector
-from jaxisrs.link.limits import (
+from jaxisrs.constants import (
     MAX_CHANNELS,
     MAX_CONDITIONS,
     MAX_LOSSES_PER_SPAN,
@@ -30,9 +19,25 @@ from jaxisrs.link.limits import (
     MAX_SECTIONS_PER_SPAN,
     MAX_SPANS,
 )
+from jaxisrs.design.settings import Design
+from jaxisrs.errors import InputError, as_flag, expect, located, muted, warn_input
+from jaxisrs.io.files import folder_of, read_bytes, refusing
+from jaxisrs.io.scenario.syntax import TomlTable, as_entries, as_table, parse, spelling_hint
+from jaxisrs.io.tables.curves import read_curve
+from jaxisrs.io.tables.raman_conditions import reference_nm
+from jaxisrs.io.text import decode, listed, shown
+from jaxisrs.link import Amplifier, Channels, Condition, Curve, Fiber, Link, Losses, Pumps, Section, Span
+from jaxisrs.link.channels import centers_thz
+from jaxisrs.link.condition import as_conditions
+from jaxisrs.link.curve import AXES, as_quantity, values_of
 from jaxisrs.link.link import check_amplifier_count
+from jaxisrs.link.numbers import as_count, as_scalar, as_vector
 from jaxisrs.link.presets import PRESETS
-from jaxisrs.places import located, muted, warn_input
+from jaxisrs.link.ranges import checked_scalar
+from jaxisrs.snr.evaluation import MODELS, evaluate
+from jaxisrs.snr.result import Result
+
+FORMAT_VERSION = 1
 
 GRID_KEYS = ("first_thz", "spacing_ghz", "count")
 LIST_KEYS = ("frequency_thz", "wavelength_nm")
@@ -52,6 +57,71 @@ CURVE_KEYS = (
 )
 _PRESET_NAMES = ", ".join(PRESETS)
 _TOP_KEYS = ("version", "channels", "fibers", "spans", "conditions", "model", "optimize")
+
+
+@dataclass(frozen=True)
+class Model:
+    """The `[model]` table of a scenario: the options of `evaluate`.
+
+    Args:
+        nli: `"closed-form"`, `"published"`, `"integral"` or `"egn"`.
+        coherent: Whether SPM adds coherently from span to span.
+        gap_db: How far the coding falls short of capacity, in dB of SNR.
+        droop: Whether noise takes a share of each amplifier's power, as it does on a long line.
+    """
+
+    nli: str = "closed-form"
+    coherent: bool = True
+    gap_db: float = 0.0
+    droop: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.nli, str) or self.nli not in MODELS:
+            raise InputError(f"nli = {shown(self.nli)}: expected one of {', '.join(MODELS)}")
+        object.__setattr__(self, "coherent", bool(as_flag("coherent", self.coherent)))
+        object.__setattr__(self, "droop", bool(as_flag("droop", self.droop)))
+        object.__setattr__(self, "gap_db", float(checked_scalar("gap_db", self.gap_db)))
+
+
+@dataclass(frozen=True)
+class Source:
+    """The text that a scenario was read from, and the folder that its table paths start from."""
+
+    text: str
+    folder: Path
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A link, the model to evaluate it with, and optionally what to optimize.
+
+    Args:
+        link: The `Link`.
+        model: The options of `evaluate`.
+        design: The `[optimize]` table, or `None` where there is none.
+        conditions: Each `Condition` that the line must also work in.
+    """
+
+    link: Link
+    model: Model = field(default_factory=Model)
+    design: Design | None = None
+    conditions: tuple[Condition, ...] = ()
+    _source: Source | None = field(default=None, kw_only=True, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        expect("link", self.link, Link)
+        expect("model", self.model, Model)
+        if self.design is not None:
+            expect("design", self.design, Design)
+        object.__setattr__(self, "conditions", as_conditions(self.conditions, self.link))
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with another `link`, `model`, `design` or `conditions`. `save` keeps the comments."""
+        return dataclasses.replace(self, **changes)
+
+    def evaluate(self, **options: Any) -> Result:
+        """Return `evaluate(link)` under this scenario's model. `options` go to `evaluate`, and override the model."""
+        return evaluate(self.link, **dataclasses.asdict(self.model) | options)
 
 
 def load(path: str | os.PathLike[str]) -> Scenario:

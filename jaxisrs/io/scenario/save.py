@@ -5,18 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxisrs.checks import expect
-from jaxisrs.errors import InputError
+from jaxisrs.errors import InputError, expect, located, muted
 from jaxisrs.io.files import MAX_FILE_BYTES, check_destination, folder_of, protecting_inputs, write_text
 from jaxisrs.io.scenario import layout
-from jaxisrs.io.scenario.document import as_document
-from jaxisrs.io.scenario.load import from_source
-from jaxisrs.io.scenario.scenario import Scenario, Source
+from jaxisrs.io.scenario.document import as_document, fingerprint
+from jaxisrs.io.scenario.load import Scenario, Source, from_source
 from jaxisrs.io.scenario.syntax import comments, parse
-from jaxisrs.io.scenario.values import fingerprint
 from jaxisrs.link import Link
-from jaxisrs.link.leaves import is_traced
-from jaxisrs.places import located, muted
+from jaxisrs.link.numbers import is_traced
 
 
 def save(scenario: Scenario | Link, path: str | os.PathLike[str]) -> None:

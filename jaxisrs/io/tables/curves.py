@@ -1,5 +1,8 @@
-"""A curve from a table."""
+"""A curve from a table: which columns hold its axis and its values, and in which units."""
 
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import TypeAlias
@@ -7,20 +10,173 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxisrs.errors import InputError
-from jaxisrs.io.tables.columns import AXIS_COLUMNS, VALUE_COLUMNS, axes_of, curve_columns, find_axis
+from jaxisrs.constants import DB_PER_NEPER, LIGHT_SPEED_NM_THZ, MAX_CURVE_POINTS
+from jaxisrs.errors import InputError, located, warn_input
+from jaxisrs.io.tables.headings import Heading, heading
 from jaxisrs.io.tables.raman_conditions import polarization_factor, without_conditions
 from jaxisrs.io.tables.table import NumberTable, read_table
 from jaxisrs.io.text import shown
 from jaxisrs.link import Curve
-from jaxisrs.link.limits import MAX_CURVE_POINTS
 from jaxisrs.link.ranges import RANGES, check_possible
-from jaxisrs.places import located, warn_input
 
 Vector: TypeAlias = Float[np.ndarray, " rows"]
 Lines: TypeAlias = Int[np.ndarray, " rows"]
 
 _RAMAN_NOISE = 0.05  # of the peak: what a measured spectrum may be off by
+
+
+@dataclass(frozen=True)
+class Naming:
+    """How a quantity may be headed."""
+
+    title: str
+    names: str  # words that name it
+    units: Mapping[str, float]  # each with its factor to the package's unit, which comes first
+    qualifiers: str = ""  # words that may stand beside a name
+    rivals: str = ""  # words that make it another quantity, as "slope" does beside "dispersion"
+    marks: str = ""  # words that single it out among columns of one name, as "extra" does among losses
+
+    def is_named(self, found: Heading) -> bool:
+        return not set(self.names.split()).isdisjoint(found.words)
+
+    def is_plainly_named(self, found: Heading) -> bool:
+        own_words = f"{self.names} {self.qualifiers} {self.marks}".split()
+        return self.is_named(found) and set(found.words) <= set(own_words)
+
+    def is_another(self, found: Heading) -> bool:
+        other_words = set(f"{self.rivals} {_DERIVED} {_UNWANTED_LIGHT}".split()) - set(self.names.split())
+        return not other_words.isdisjoint(found.words)
+
+    def is_certain(self, found: Heading) -> bool:
+        """Whether the name or the unit leaves no doubt. Too many things are in dB for that unit to tell."""
+        return self.is_plainly_named(found) or found.unit in self.factors().keys() - {"db"}
+
+    def factors(self) -> dict[str, float]:
+        return {heading(f"[{unit}]").unit: factor for unit, factor in self.units.items()}
+
+    def factor(self, found: Heading) -> float:
+        if found.unit == "mw" and re.search(r"(?<!/)(?<!/\()\bm[ _]*(?:/|per|[ ·*]w)", found.text, re.I):
+            raise InputError(f"{shown(found.text)} is in m/W: divide it by the effective area, to give 1/(W km)")
+        if found.unit and found.unit not in self.factors():
+            raise InputError(f"{shown(found.text)}: the unit of {self.title} must be one of {', '.join(self.units)}")
+        return self.factors().get(found.unit, 1.0)
+
+
+_HERTZ = {"THz": 1.0, "GHz": 1e-3, "MHz": 1e-6, "Hz": 1e-12}
+_PER_WATT = {"1/(W km)": 1.0, "1/(km W)": 1.0, "1/(W m)": 1e3, "1/(m W)": 1e3}
+_LOSS_UNITS = {"dB/km": 1.0, "dB/m": 1e3, "1/km": DB_PER_NEPER, "1/m": 1e3 * DB_PER_NEPER}
+_LOSS = "loss attenuation atten att"
+_AMPLIFIER = "amplifier amp edfa"
+_SHIFT = "offset shift detuning delta δf δν df"
+_DERIVED = "std stdev stddev sigma deviation uncertainty error slope tilt ripple normalized normalised relative"
+_UNWANTED_LIGHT = "return rl orl reflection reflectance reflected isolation crosstalk directivity pdl pdg dependent"
+
+AXIS_COLUMNS = {
+    "wavelength_nm": Naming("wavelength", "wavelength wavelengths wave lambda λ wl", {"nm": 1.0, "µm": 1e3, "m": 1e9}),
+    "frequency_thz": Naming("frequency", "frequency frequencies freq f nu ν", _HERTZ),
+    "offset_thz": Naming(
+        "frequency offset", f"{_SHIFT} frequency freq f wavenumber", _HERTZ | {"1/cm": LIGHT_SPEED_NM_THZ * 1e-7}
+    ),
+    "gain_db": Naming("gain", "gain g", {"dB": 1.0}),
+}
+VALUE_COLUMNS = {
+    "loss_db_km": Naming("loss", f"{_LOSS} alpha α", _LOSS_UNITS, "fiber fibre coefficient coef", "extra rayleigh"),
+    "extra_loss_db_km": Naming(
+        "extra loss",
+        f"{_LOSS} alpha α",
+        _LOSS_UNITS,
+        "fiber fibre coefficient coef",
+        "total rayleigh",
+        marks="extra excess added additional aging ageing",
+    ),
+    "rayleigh_per_km": Naming(
+        "Rayleigh backscattering",
+        "rayleigh backscatter backscattering kappa κ",
+        {"1/km": 1.0, "1/m": 1e3},
+        "back scatter scattering coefficient coef",
+        _LOSS,
+    ),
+    "dispersion_ps_nm_km": Naming(
+        "dispersion",
+        "dispersion disp d cd",
+        {"ps/(nm km)": 1.0, "ps/(km nm)": 1.0, "ps/(nm m)": 1e3, "s/m²": 1e6, "s/m/m": 1e6},
+        "chromatic coefficient coef",
+        "beta β pmd",
+    ),
+    "gamma_per_w_km": Naming("gamma", "gamma γ nonlinear nonlinearity", _PER_WATT, "coefficient"),
+    "effective_area_um2": Naming("effective area", "area aeff", {"µm²": 1.0, "m²": 1e12}, "effective eff mode", "mfd"),
+    "raman_gain_per_w_km": Naming("Raman gain", "raman gain efficiency gr cr g", _PER_WATT, "coefficient r"),
+    "noise_figure_db": Naming(
+        "noise figure", "nf noise", {"dB": 1.0}, f"figure effective eff equivalent {_AMPLIFIER}", "linear osnr"
+    ),
+    "ripple_db": Naming("ripple", "ripple", {"dB": 1.0}, f"gain {_AMPLIFIER}", "linear nf noise"),
+    "pump_loss_db": Naming("pump loss", f"{_LOSS} il", {"dB": 1.0}, "insertion path", "input output", marks="pump"),
+    "gain_db": Naming("gain", "gain g", {"dB": 1.0}, _AMPLIFIER, "linear osnr"),
+    "input_loss_db": Naming("input loss", f"{_LOSS} il", {"dB": 1.0}, "input insertion", "output out pump"),
+    "output_loss_db": Naming("output loss", f"{_LOSS} il", {"dB": 1.0}, "output out insertion", "input pump"),
+}
+
+
+def axes_of(key: str) -> tuple[str, ...]:
+    """The axes that a quantity may run along, the preferred one first."""
+    if key == "raman_gain_per_w_km":
+        return ("offset_thz",)
+    return ("wavelength_nm", "frequency_thz", *(["gain_db"] if key == "noise_figure_db" else []))
+
+
+def curve_columns(key: str, headings: Sequence[Heading]) -> tuple[int, int]:
+    """The indices of the axis and of the values of the quantity `key`."""
+    if not any(each.text for each in headings):
+        if len(headings) != 2:
+            raise InputError(f"the table has no header: add {axes_of(key)[0]},{key} above a row for each point")
+        return 0, 1
+    axis = find_axis(key, headings)[1]
+    wanted = VALUE_COLUMNS[key]
+    others = {index: each for index, each in enumerate(headings) if each.text and index != axis}
+    is_alone = len(others) == 1
+    others = {index: each for index, each in others.items() if not wanted.is_another(each)}
+    named = [index for index, each in others.items() if wanted.is_named(each)]
+    named = [index for index in named if others[index].unit in ("", *wanted.factors())] or named
+    marked = [index for index in named if not set(wanted.marks.split()).isdisjoint(others[index].words)]
+    plain = [index for index in marked or named if wanted.is_plainly_named(others[index])]
+    # A heading in another language, or a product's name, will do if it names no other quantity.
+    known = (*AXIS_COLUMNS.values(), *VALUE_COLUMNS.values())
+    unnamed = [index for index, each in others.items() if not any(column.is_named(each) for column in known)]
+    if found := plain or named or [index for index in unnamed if is_alone or others[index].unit in wanted.factors()]:
+        return axis, _only(found, headings, wanted)
+    raise InputError(f"no column of {wanted.title} among {quoted_headings(headings)}: head it {key}")
+
+
+def find_axis(key: str, headings: Sequence[Heading]) -> tuple[str, int]:
+    """The axis's name and the index of its column: by its name, or failing that by its unit."""
+    usable = {
+        index: each
+        for index, each in enumerate(headings)
+        if key == "raman_gain_per_w_km" or set(_SHIFT.split()).isdisjoint(each.words)
+    }
+    for by_name in (True, False):
+        for axis in axes_of(key):
+            column = AXIS_COLUMNS[axis]
+            if by_name:
+                found = [index for index, each in usable.items() if column.is_named(each)]
+            else:
+                found = [index for index, each in usable.items() if each.unit in column.factors().keys() - {"m", "db"}]
+            if found:
+                plain = [index for index in found if column.is_plainly_named(headings[index])]
+                return axis, _only(plain or found, headings, column)
+    titles = " or ".join(AXIS_COLUMNS[axis].title for axis in axes_of(key))
+    raise InputError(f"no column of {titles} among {quoted_headings(headings)}: head it {' or '.join(axes_of(key))}")
+
+
+def _only(found: list[int], headings: Sequence[Heading], column: Naming) -> int:
+    if len(found) > 1:
+        rivals = quoted_headings([headings[index] for index in found])
+        raise InputError(f"the columns {rivals} could each be the {column.title}: keep one")
+    return found[0]
+
+
+def quoted_headings(headings: Sequence[Heading]) -> str:
+    return ", ".join(shown(each.text) for each in headings[:8] if each.text)
 
 
 def read_curve(path: Path, key: str) -> Curve:

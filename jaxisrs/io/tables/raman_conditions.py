@@ -10,12 +10,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
-from jaxisrs.errors import InputError
+from jaxisrs.errors import InputError, warn_input
 from jaxisrs.io.tables.headings import Heading, heading
 from jaxisrs.io.tables.table import text_lines
 from jaxisrs.io.text import shown
 from jaxisrs.link.ranges import RANGES
-from jaxisrs.places import warn_input
 
 _LONGEST = 500
 

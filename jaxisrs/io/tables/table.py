@@ -11,16 +11,13 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxisrs.errors import InputError
+from jaxisrs.errors import InputError, located, muted, warn_input
 from jaxisrs.io.files import MAX_FILE_BYTES, read_bytes
 from jaxisrs.io.tables.cells import decimal_mark, is_number, number, plain_numbers
-from jaxisrs.io.tables.header import Select, find_header
+from jaxisrs.io.tables.header import Select, find_header, is_footer, is_gap, is_remark, is_summary
 from jaxisrs.io.tables.headings import Heading, heading, is_unit
-from jaxisrs.io.tables.remarks import is_footer, is_gap, is_remark, is_summary
-from jaxisrs.io.tables.rows import SAMPLE_ROWS, SPACES, Row, separator_of, text_rows
-from jaxisrs.io.tables.workbook import sheets
+from jaxisrs.io.tables.rows import SAMPLE_ROWS, SPACES, Row, separator_of, sheets, text_rows
 from jaxisrs.io.text import decode, shown
-from jaxisrs.places import located, muted, warn_input
 
 _SAMPLE_CELLS = 20_000
 _WORKBOOK_START = b"PK\3\4"

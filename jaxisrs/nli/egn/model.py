@@ -9,16 +9,15 @@ from jaxtyping import Array, Float
 
 from jaxisrs.errors import InputError
 from jaxisrs.line.propagation import Crossing
-from jaxisrs.link.leaves import as_count
-from jaxisrs.nli.doubts import Doubts
+from jaxisrs.link.numbers import as_count
+from jaxisrs.link.stacking import Line
 from jaxisrs.nli.egn.fwm import sample_mixing
-from jaxisrs.nli.egn.medium import Medium, make_medium
-from jaxisrs.nli.egn.moments import Moments, format_moments
+from jaxisrs.nli.egn.link_function import make_table
+from jaxisrs.nli.egn.medium import Medium, Moments, format_moments, make_medium
 from jaxisrs.nli.egn.spm import self_interference
-from jaxisrs.nli.egn.table import make_table
 from jaxisrs.nli.egn.xpm import cross_interference
+from jaxisrs.nli.error_estimates import Doubts
 from jaxisrs.nli.model import Interference, NliModel
-from jaxisrs.packing.packed import Line
 
 _EFFORTS = (1, 2, 4, 8, 16)
 _UNRESOLVED_WEIGHT = 0.05

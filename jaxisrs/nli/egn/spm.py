@@ -5,11 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxisrs.nli.egn.medium import Medium
-from jaxisrs.nli.egn.moments import Moments
-from jaxisrs.nli.egn.phasors import power
-from jaxisrs.nli.egn.stretch import Stretch
-from jaxisrs.nli.egn.table import Table
+from jaxisrs.nli.egn.link_function import Table
+from jaxisrs.nli.egn.medium import Medium, Moments
+from jaxisrs.nli.egn.numerics import Stretch, power
 from jaxisrs.numerics.arrays import gauss
 from jaxisrs.numerics.chebyshev import Grading
 

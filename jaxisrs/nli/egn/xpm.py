@@ -12,11 +12,9 @@ import numpy as np
 from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxisrs.nli.egn.medium import Medium
-from jaxisrs.nli.egn.moments import Moments
-from jaxisrs.nli.egn.phasors import power
-from jaxisrs.nli.egn.stretch import Stretch
-from jaxisrs.nli.egn.table import Table
+from jaxisrs.nli.egn.link_function import Table
+from jaxisrs.nli.egn.medium import Medium, Moments
+from jaxisrs.nli.egn.numerics import Stretch, power
 from jaxisrs.numerics import chebyshev
 from jaxisrs.numerics.arrays import divide, gauss, matmul
 

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxisrs.nli.egn.phasors import geometric_series, phasor
+from jaxisrs.nli.egn.numerics import geometric_series, phasor
 
 PHASES = np.concatenate([np.linspace(-20, 20, 101), 2 * np.pi + np.array([0, 1e-9, 1e-3, 0.249, 0.251]), [np.pi, 1e5]])
 

@@ -1,1 +1,0 @@
-"""A batch's points and its output file."""

@@ -1,1 +1,0 @@
-"""The paper's closed form, and the profile fit that it rests on."""

@@ -1,1 +1,0 @@
-"""A link as arrays of one shape, and the checks on traced numbers."""
