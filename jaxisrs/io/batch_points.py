@@ -103,10 +103,10 @@ class Column(NamedTuple):
 
 def points_from(link: Link, columns: Sequence[Column], values: Float[np.ndarray, "points columns"]) -> Points:
     arrays = {field: getattr(own_points(link, len(values)), field).copy() for field in set(FIELDS.values())}
-    for kind, field in FIELDS.items():
+    for kind, name in FIELDS.items():
         for index, column in enumerate(columns):
             if column.kind == kind:
-                arrays[field][:, column.sets(link)] = values[:, [index]]
+                arrays[name][:, column.sets(link)] = values[:, [index]]
     of_hardware = [index for index, column in enumerate(columns) if column.knob]
     return Points(**arrays, values=values[:, of_hardware] if of_hardware else None)
 
