@@ -118,7 +118,7 @@ def budget(
     with reporting() as messages:
         check_output(output)
         link = read_scenario(file, condition).link
-        from jaxisrs.io.reports import budget as report
+        from jaxisrs.io.reports import result as report
         from jaxisrs.snr.evaluation import evaluate
         from jaxisrs.snr.result import messages_by_cause
         from jaxisrs.snr.stages import span_budget
@@ -131,8 +131,8 @@ def budget(
                 warnings.warn(message, ValidityWarning, stacklevel=1)
         match chosen_format(form, output):
             case Format.JSON:
-                deliver(report.as_json(spans, messages), output)
+                deliver(report.budget_json(spans, messages), output)
             case Format.CSV:
-                deliver(report.as_csv(spans), output)
+                deliver(report.budget_csv(spans), output)
             case Format.TABLE:
-                deliver(report.band_table(spans, link), output)
+                deliver(report.budget_table(spans, link), output)

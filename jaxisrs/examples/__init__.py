@@ -6,14 +6,20 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxisrs.errors import InputError, expect
-from jaxisrs.io.text import shown, suggestion
+from jaxisrs.io.text import shown, spelling_hint
 
 if TYPE_CHECKING:
     from jaxisrs.io.scenario.load import Scenario
 
 
 def example(name: str) -> "Scenario":
-    """Return a shipped scenario, such as `"scl-backward"`. The command `jaxisrs example` lists them."""
+    """Return a shipped scenario, such as `"scl-backward"`. The command `jaxisrs example` lists them.
+
+    Examples:
+        >>> scenario = ji.example("scl-backward")
+        >>> scenario.link.channels.band_count
+        3
+    """
     from jaxisrs.io.scenario.load import Source, from_source
 
     return from_source(Source(example_text(expect("name", name, str)), Path.cwd()))
@@ -26,7 +32,7 @@ def example_names() -> list[str]:
 def example_text(name: str) -> str:
     name = name.removesuffix(".toml")
     if name not in example_names():
-        raise InputError(f"there is no example {shown(name)}. {suggestion(name, example_names())}")
+        raise InputError(f"there is no example {shown(name)}. {spelling_hint(name, example_names())}")
     return files(__name__).joinpath(f"{name}.toml").read_text(encoding="utf-8")
 
 

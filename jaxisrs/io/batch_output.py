@@ -11,10 +11,9 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
 from jaxisrs.batch.chunks import Outcome
 from jaxisrs.errors import InputError, located
@@ -22,7 +21,7 @@ from jaxisrs.io.batch_points import PointSource
 from jaxisrs.io.files import is_stream, refusing
 from jaxisrs.io.scenario.document import as_document
 from jaxisrs.io.scenario.load import Scenario
-from jaxisrs.io.text import shown, suggestion
+from jaxisrs.io.text import shown, spelling_hint
 from jaxisrs.snr.result import CHANNEL_KEYS
 
 FORMAT_VERSION = 1
@@ -30,7 +29,7 @@ FORMAT_VERSION = 1
 LAST_COLUMNS = ("point_count", "format_version", "batch_id")
 
 _NONE = "none"  # an empty cell would make pandas guess that the column holds numbers
-_VERDICTS = ("converged", "failure", "warnings")
+_STATUS_COLUMNS = ("converged", "failure", "warnings")
 _SUMMARIES = ("throughput_tbps", "min_snr_db", "mean_snr_db", "solver_error_db")
 _NEEDS = {"snr_fwm_db": "--nli egn", "margin_db": "required_snr_db in [[channels]]"}
 _IDENTITY_PRESETS = ("ssmf", "pscf", "nzdsf")  # another could restate an old fiber, and so change a `batch_id`
@@ -39,7 +38,7 @@ _SAME_SHARE = 2e-4  # for the throughput
 
 _LONGEST_LINE = 2**22
 _LOCKED_BYTE = 2**40  # past any batch's end, since Windows keeps even readers from a locked byte
-_WAY_OUT = "choose another --output, or give --restart to replace it"
+_REMEDY = "choose another --output, or give --restart to replace it"
 
 
 @dataclass
@@ -67,10 +66,9 @@ class RowFormat:
     def __init__(self, scenario: Scenario, source: PointSource, keys: Sequence[str], precision: str) -> None:
         offered = keys_for(scenario)
         for key in keys:
-            if key not in offered and key in _NEEDS:
-                raise InputError(f"{key} needs {_NEEDS[key]}")
             if key not in offered:
-                raise InputError(f"{shown(key)} is not a key of the result. {suggestion(key, offered)}")
+                unknown = f"{shown(key)} is not a key of the result. {spelling_hint(key, offered)}"
+                raise InputError(f"{key} needs {_NEEDS[key]}" if key in _NEEDS else unknown)
         self.size = source.size
         self._keys = [key for key in offered if key in keys]
         self._has_margins = "margin_db" in offered
@@ -78,7 +76,7 @@ class RowFormat:
         channels = range(1, scenario.link.channels.count + 1)
         by_channel = [f"{key}_{number}" for key in self._keys for number in channels]
         inputs = [column.name for column in source.columns]
-        names = ["point", *inputs, *_VERDICTS, *summaries, *by_channel]
+        self._names = ["point", *inputs, *_STATUS_COLUMNS, *summaries, *by_channel]
         # The link as a file would state it, which outlasts comments, folders and the layout of the pytree.
         link = as_document(Scenario(scenario.link), {}, (Path(), Path()), presets=_IDENTITY_PRESETS) | {"version": None}
         model = asdict(scenario.model)
@@ -86,19 +84,15 @@ class RowFormat:
             del model["droop"]
         identity = [link, model, source.identity, source.size, inputs, self._keys, precision]
         self.batch_id = "b" + hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
-        self._names = names
         self._labels = source.labels
         self._label_names = list(source.labels)
         self._ending = f",{self.size},{FORMAT_VERSION},{self.batch_id}\n".encode()
-        self._verdicts = slice(1 + len(inputs), 1 + len(inputs) + len(_VERDICTS))
+        self._status = slice(1 + len(inputs), 1 + len(inputs) + len(_STATUS_COLUMNS))
 
-    @property
-    def header(self) -> bytes:
-        return self.header_with(self._label_names)
-
-    def header_with(self, label_names: Sequence[str]) -> bytes:
+    def header(self, has_labels: bool = True) -> bytes:
         """Labels come after the results, so that those have the same places with them and without."""
-        return (",".join([*self._names, *label_names, *LAST_COLUMNS]) + "\n").encode()
+        labels = self._label_names if has_labels else []
+        return (",".join([*self._names, *labels, *LAST_COLUMNS]) + "\n").encode()
 
     def keep_labels_of(self, header: bytes) -> None:
         """Go on with the columns of labels that a file began with. Earlier releases wrote none."""
@@ -109,9 +103,10 @@ class RowFormat:
         lit = np.isfinite(result.launch_dbm)
         with np.errstate(invalid="ignore"):  # with no lit channel, there is no mean and no least
             mean_db = np.sum(result.snr_db, axis=1, where=lit) / np.sum(lit, axis=1)
-        summaries: list[Any] = [result.throughput_tbps, _least(result.snr_db, lit), mean_db, result.solver_error_db]
+        least_snr_db, least_margin_db = np.fmin.reduce(np.where(lit, [result.snr_db, result.margin_db], np.nan), axis=2)
+        summaries = [result.throughput_tbps, least_snr_db, mean_db, result.solver_error_db]
         if self._has_margins:
-            summaries.append(_least(result.margin_db, lit))
+            summaries.append(least_margin_db)
         by_channel = [getattr(result, key) for key in self._keys]
         numbers = np.column_stack([*summaries, *by_channel])
         failures = np.where(result.converged, _NONE, np.where(outcome.possible, "unsolved", "impossible"))
@@ -137,23 +132,20 @@ class RowFormat:
         return line.startswith(b"%d," % point) and line.endswith(self._ending) and is_whole
 
     def count(self, line: bytes, tally: Tally) -> None:
-        _, failure, causes = line.decode(errors="replace").split(",", self._verdicts.stop)[self._verdicts]
+        _, failure, causes = line.decode(errors="replace").split(",", self._status.stop)[self._status]
         tally.rows += 1
         tally.failures.update({failure} - {_NONE})
         tally.warnings.update(cause for cause in causes.split() if cause != _NONE)
 
     def agree(self, first: bytes, second: bytes) -> bool:
-        """Whether two rows hold the same point and, within the model's accuracy, the same results."""
+        """Whether two rows hold the same point and, within the model's accuracy, the same results.
+
+        Only numbers count, since another release may warn of other causes at the same point.
+        """
         unlabelled = (b",".join(line.split(b",")[: len(self._names)]) for line in (first, second))
         old, new = (np.genfromtxt([line.decode(errors="replace")], delimiter=",") for line in unlabelled)
         same = np.isclose(old, new, rtol=_SAME_SHARE, atol=_SAME_DB, equal_nan=True)  # text reads as NaN
-        return bool(np.delete(same, self._verdicts.stop + _SUMMARIES.index("solver_error_db")).all())
-
-
-def _least(
-    values_db: Float[Array, "points channels"], lit: Bool[np.ndarray, "points channels"]
-) -> Float[np.ndarray, " points"]:
-    return np.fmin.reduce(np.where(lit, values_db, np.nan), axis=1)
+        return bool(np.delete(same, self._status.stop + _SUMMARIES.index("solver_error_db")).all())
 
 
 class BatchFile:
@@ -176,30 +168,32 @@ class BatchFile:
     def read(self) -> None:
         """Find the rows that an earlier run finished. Refuse a file of other input, or one that was edited."""
         with open(self._file.fileno(), "rb", closefd=False) as reader:
+            reader.seek(0)
             lines = iter(lambda: reader.readline(_LONGEST_LINE), b"")
             header = next(lines, b"")
             start = header.partition(b"\0")[0]
-            is_own = self._form.header.startswith(start) or self._form.header_with(()).startswith(start)
-            if _is_torn(header) and is_own and self._is_blank(header):
-                return
+            is_own = self._form.header().startswith(start) or self._form.header(has_labels=False).startswith(start)
+            is_all = len(header) == self._known_bytes and b"\0" not in header.rstrip(b"\0")
+            if _is_incomplete(header) and is_own and is_all:
+                return  # the file holds only the start of a header, and perhaps zeros
             if not header.rstrip().endswith(",".join(LAST_COLUMNS).encode()):
-                raise InputError(f"the file exists, and is not the output of a batch: {_WAY_OUT}")
+                raise InputError(f"the file exists, and is not the output of a batch: {_REMEDY}")
             for line in lines:
-                if _is_torn(line) and self.tally.rows < self._form.size:
+                if _is_incomplete(line) and self.tally.rows < self._form.size:
                     break
                 if not self.tally.rows:
                     self._form.keep_labels_of(header)
-                    expected = self._form.header
+                    expected = self._form.header()
                 if header != expected or not self._form.is_row(line, self.tally.rows):
-                    raise InputError(f"{self._fault_in(line)}: {_WAY_OUT}")
-                self._note(line)
+                    raise InputError(f"{self._fault_in(line)}: {_REMEDY}")
+                self._record(line)
         self._whole_bytes += len(header) if self.tally.rows else 0
 
     def append(self, rows: bytes) -> None:
         """Add rows, and see them onto the disk. If that fails, the file keeps just the rows that it had."""
         if os.fstat(self._file.fileno()).st_size != self._known_bytes:
             raise InputError(f"{self._path}: another program has changed the file during the batch")
-        header = b"" if self._whole_bytes else self._form.header
+        header = b"" if self._whole_bytes else self._form.header()
         try:
             self._file.seek(self._file.truncate(self._whole_bytes))
             data = memoryview(header + rows)
@@ -215,17 +209,13 @@ class BatchFile:
             ) from None
         self._whole_bytes += len(header)
         for line in rows.splitlines(keepends=True):
-            self._note(line)
+            self._record(line)
         self._known_bytes = self._whole_bytes
 
-    def _note(self, line: bytes) -> None:
+    def _record(self, line: bytes) -> None:
         self._form.count(line, self.tally)
         self.last_row = line
-        self._whole_bytes = self._whole_bytes + len(line)
-
-    def _is_blank(self, start: bytes) -> bool:
-        """Whether the file holds no more than this start of a header, and then zeros."""
-        return len(start) == self._known_bytes and b"\0" not in start.rstrip(b"\0")
+        self._whole_bytes += len(line)
 
     def _fault_in(self, line: bytes) -> str:
         *_, version, batch_id = f",{line.decode(errors='replace').strip()}".split(",")
@@ -265,28 +255,21 @@ def opened(path: Path, form: RowFormat, restart: bool) -> Iterator[BatchFile]:
 def _lock(file: io.FileIO) -> None:
     """The system drops the lock when the process ends, however it ends. Without locks, `append` still notices."""
     try:
-        _take_lock(file)
+        if sys.platform == "win32":
+            import msvcrt
+
+            file.seek(_LOCKED_BYTE)
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except (BlockingIOError, PermissionError):
         raise InputError("another batch is writing to the file") from None
     except OSError:
         return  # some network file systems have no locks
 
 
-def _take_lock(file: io.FileIO) -> None:
-    if sys.platform == "win32":
-        import msvcrt
-
-        try:
-            file.seek(_LOCKED_BYTE)
-            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
-        finally:
-            file.seek(0)
-    else:
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
-def _is_torn(line: bytes) -> bool:
+def _is_incomplete(line: bytes) -> bool:
     """A kill can cut the last row short, and a power cut can leave zeros where the last rows were to go."""
     return not line.endswith(b"\n") or b"\0" in line

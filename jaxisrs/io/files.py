@@ -17,6 +17,7 @@ from jaxisrs.errors import InputError
 
 MAX_FILE_BYTES = 5_000_000
 
+_PATH_ERRORS = (OSError, ValueError, RuntimeError)  # the last two for a NUL in the name and a loop of links
 _MOST_LINKS = 40
 _DESCRIPTOR = re.compile(r"/(?:dev|proc/(?P<process>\d+)(?:/task/\d+)?)/fd/(?P<number>\d+)")
 # By device and inode, which every link to a file and every spelling of its path share.
@@ -33,24 +34,14 @@ def protecting_inputs() -> Iterator[None]:
         _uses.reset(token)
 
 
-def _record(use: Literal["input", "output"], path: Path) -> None:
-    if (uses := _uses.get()) is None or not path.is_file():
-        return
-    status = path.stat()
-    paths = uses.setdefault((status.st_dev, status.st_ino), {})
-    paths[use] = path
-    if len(paths) > 1:
-        raise InputError(f"the output {paths['output']} would overwrite the input {paths['input']}")
-
-
 @contextmanager
-def refusing(action: str) -> Iterator[None]:
+def refusing(action: str, kinds: tuple[type[Exception], ...] = _PATH_ERRORS) -> Iterator[None]:
     """Turn the system's refusal of a path into an `InputError`."""
     try:
         yield
     except InputError:
         raise
-    except (OSError, ValueError, RuntimeError) as error:  # also a NUL in the name, and a loop of links
+    except kinds as error:
         raise InputError(f"{action}: {getattr(error, 'strerror', None) or error}") from None
 
 
@@ -89,12 +80,9 @@ def writing(path: Path) -> Iterator[Path]:
     """Yield a path to write to. What it holds reaches `path` if the block succeeds, and is dropped if not."""
     with refusing(f"{path}: cannot be written"):
         _record("output", path)
-        drafting = _adding_to if is_stream(path) else _replacing
-    try:
-        with drafting(path) as draft:
-            yield draft
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror or error}") from None
+        drafting = _appending(path) if is_stream(path) else _replacing(path.resolve())  # a link stays a link
+    with refusing(f"{path}: cannot be written", (OSError,)), drafting as draft:
+        yield draft
 
 
 def write_text(path: Path, text: str) -> None:
@@ -103,11 +91,19 @@ def write_text(path: Path, text: str) -> None:
         draft.write_bytes(text.encode(errors="backslashreplace"))
 
 
+def _record(use: Literal["input", "output"], path: Path) -> None:
+    if (uses := _uses.get()) is None or not path.is_file():
+        return
+    status = path.stat()
+    paths = uses.setdefault((status.st_dev, status.st_ino), {})
+    paths[use] = path
+    if len(paths) > 1:
+        raise InputError(f"the output {paths['output']} would overwrite the input {paths['input']}")
+
+
 @contextmanager
-def _replacing(path: Path) -> Iterator[Path]:
-    with refusing(f"{path}: cannot be written"):
-        target = path.resolve()  # write through a link, and keep the link
-        draft = _draft_beside(target)
+def _replacing(target: Path) -> Iterator[Path]:
+    draft = _draft_beside(target)
     try:
         yield draft
         with draft.open("rb+") as file:
@@ -120,7 +116,7 @@ def _replacing(path: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def _adding_to(path: Path) -> Iterator[Path]:
+def _appending(path: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         draft = Path(folder) / path.name
         yield draft

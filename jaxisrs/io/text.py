@@ -1,14 +1,14 @@
 """Text from users: decoding it, keeping it plain wherever it is written, and listing its faults."""
 
 import codecs
-import difflib
+import re
 import reprlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 
 from jaxisrs.errors import InputError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
@@ -18,30 +18,16 @@ _MARKS = (
 _short = reprlib.Repr()
 _short.maxstring = _short.maxother = 80
 
+_UNIT = re.compile(r"db[mw]?|[mu]?w|[kmun]?m2?|[tgmk]?hz|g?(?:bd|baud|bps)|ps2?|per|[kc]")
+_TERMS = re.compile(r"[eglor]?snr|modes?$|\d+")  # one letter apart, and not the same thing
+
 _MOST_LINES = 50
 _MOST_SUBJECTS = 5
 
 
-def encoding_of(start: bytes) -> str:
-    """The encoding of a file that begins with these bytes.
-
-    Text that is not Unicode is taken as Windows-1252. Numbers and keys are ASCII, which all code pages share.
-    """
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    if start.count(0) > len(start) // 4:
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
-
-
 def decode(data: bytes) -> str:
     """Text with plain newlines, from a file in any usual encoding."""
-    text = data.decode(encoding_of(data), errors="replace")
+    text = data.decode(_encoding_of(data), errors="replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -54,13 +40,20 @@ def listed(names: Sequence[str], most: int) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most:,} more" if len(names) > most else "")
 
 
-def suggestion(name: str, known: Iterable[str]) -> str:
-    """A sentence that offers the known name nearest to a mistaken one, or else lists them all."""
-    known = list(known)
-    name = name[:100].strip().lower()
-    same_start = [each for each in known if each.startswith(f"{name}_")]
-    nearest = same_start or difflib.get_close_matches(name, known, n=1)
-    return f"Did you mean {nearest[0]!r}?" if nearest else f"Expected one of {', '.join(known[:30])}."
+def spelling_hint(name: str, known: Collection[str]) -> str:
+    """A sentence that corrects a misspelling or a wrong unit, or else lists the known names. It guesses no meaning."""
+    stem, unit = _stem_and_unit(name[:100])
+    parts = {each: _stem_and_unit(each) for each in known}
+    for each, (own_stem, own_unit) in parts.items():
+        if stem == own_stem and unit in ("", own_unit):
+            return f"Did you mean {each!r}?"
+    for each, (own_stem, own_unit) in parts.items():
+        if stem == own_stem and own_unit:
+            return f"The key {each!r} has another unit: convert the value for it."
+    for each, (own_stem, own_unit) in parts.items():
+        if (unit in ("", own_unit) and _is_typo(stem, own_stem)) or (not unit and _is_typo(stem, own_stem + own_unit)):
+            return f"Did you mean {each!r}?"
+    return f"Expected one of {listed(list(known), 30)}."
 
 
 def printable(text: str) -> str:
@@ -98,3 +91,42 @@ class Faults:
             lines[_MOST_LINES:] = [f"and {len(lines) - _MOST_LINES:,} more faults"]
         if lines:
             raise ManyFaultsError("\n".join(lines))
+
+
+def _encoding_of(start: bytes) -> str:
+    """The encoding of a file that begins with these bytes.
+
+    Text that is not Unicode is taken as Windows-1252. Numbers and keys are ASCII, which all code pages share.
+    """
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if start.startswith(mark):
+            return encoding
+    if start.count(0) > len(start) // 4:
+        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def _stem_and_unit(name: str) -> tuple[str, str]:
+    """Both in lower case, and without separators."""
+    words = re.split(r"[\s_-]+", name.strip().lower())
+    count = len(words)
+    while count > 1 and _UNIT.fullmatch(words[count - 1]):
+        count -= 1
+    return "".join(words[:count]), "".join(words[count:])
+
+
+def _is_typo(typed: str, meant: str) -> bool:
+    """Whether at most one letter is added, dropped, changed or swapped, without making another known term."""
+    if _TERMS.findall(typed) != _TERMS.findall(meant) and _TERMS.search(typed):
+        return False
+    if len(typed) == len(meant) <= 3:  # abbreviations, such as dcf and dsf
+        return sorted(typed) == sorted(meant)
+    while typed and meant and typed[0] == meant[0]:
+        typed, meant = typed[1:], meant[1:]
+    while typed and meant and typed[-1] == meant[-1]:
+        typed, meant = typed[:-1], meant[:-1]
+    return max(len(typed), len(meant)) <= 1 or (len(typed) == 2 and typed == meant[::-1])

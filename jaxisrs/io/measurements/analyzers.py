@@ -16,8 +16,7 @@ from jaxisrs.calibration.measurement import MAX_TRACE_POINTS, DensityTrace, Trac
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError, warn_input
 from jaxisrs.io.measurements.spectra import BANDWIDTH_UNITS, Bandwidth, axis_named, axis_thz, without_bandwidth
-from jaxisrs.io.tables.curves import quoted_headings
-from jaxisrs.io.tables.headings import Heading, heading
+from jaxisrs.io.tables.headings import Heading, has_header, heading, missing_column, quoted_headings
 from jaxisrs.io.tables.table import read_table
 from jaxisrs.io.text import shown
 
@@ -47,15 +46,18 @@ _LETTER = re.compile(r"(?:(?:level|trace|tr)[\W_]*)?([a-j])(?![^\W_])", re.IGNOR
 
 def read_trace(path: Path, name: str | None = None) -> Trace:
     """The trace called `name`, or the only one. Errors and warnings do not name the path."""
-    table = read_table(
-        path, partial(_columns, name), most_rows=MAX_TRACE_POINTS, most_bytes=MAX_TRACE_BYTES, skips_gaps=True
-    )
+    select = partial(_columns, name)
+    table = read_table(path, select, most_rows=MAX_TRACE_POINTS, most_bytes=MAX_TRACE_BYTES, skips_gaps=True)
     axis_heading, level_heading = table.headings
     _check_choice(name, [level_heading, *table.other_headings])
     settings = _settings(table.notes, _letter(level_heading.text))
     if "computed" in settings or {"formula", "density"} <= settings.keys():  # Yokogawa's has a line such as "A-B"
         raise InputError("the analyzer computed this trace, so it holds ratios and not powers: name a measured one")
-    points, levels = _whole_samples(table.values, int(settings.get("samples", 0))).T
+    samples = table.values
+    if len(samples) < (declared := int(settings.get("samples", 0))):
+        warn_input(f"the file declares {declared:,} samples and holds {len(samples):,}: it seems to be cut short")
+        samples = samples[: max(len(samples) - 1, 1)]  # the last number may have lost digits
+    points, levels = samples.T
     if np.any(np.diff(np.sort(points)) == 0) and np.any(np.diff(points) > 0) and np.any(np.diff(points) < 0):
         raise InputError("the table holds several sweeps, one below the other: save each trace in a file of its own")
 
@@ -80,18 +82,14 @@ def _columns(name: str | None, headings: Sequence[Heading]) -> tuple[int, int]:
 
     A doubtful choice is refused only later, since the reader would go on to try the settings as a header.
     """
-    if not any(each.text for each in headings):
-        if len(headings) != 2:
-            raise InputError("the table has no header: add wavelength_nm,level_dbm above a row for each sample")
+    if not has_header(headings, "wavelength_nm,level_dbm", "sample"):
         return 0, 1
     axes = [index for index, each in enumerate(headings) if _is_axis(each)]
     if not axes:
-        raise InputError(
-            f"no column of wavelength or frequency among {quoted_headings(headings)}: head it wavelength_nm"
-        )
+        raise missing_column("wavelength or frequency", headings, "wavelength_nm")
     levels = _levels(name, headings) or _levels(None, headings)
     if not levels:
-        raise InputError(f"no column of level among {quoted_headings(headings)}: head it level_dbm or level_mw")
+        raise missing_column("level", headings, "level_dbm or level_mw")
     return max((index for index in axes if index < levels[0]), default=axes[0]), levels[0]
 
 
@@ -108,7 +106,8 @@ def _check_choice(name: str | None, headings: Sequence[Heading]) -> None:
 def _levels(name: str | None, headings: Sequence[Heading]) -> list[int]:
     others = {index: each for index, each in enumerate(headings) if each.text and not _is_axis(each)}
     if name is None:
-        return [index for index, each in others.items() if _is_level(each)] or list(others)
+        has_word = {index: not _LEVEL_WORDS.isdisjoint(_plain(each).words) for index, each in others.items()}
+        return [index for index, each in others.items() if has_word[index] or _unit(each.text)[0]] or list(others)
     called = re.compile(rf"(?<![^\W_]){re.escape(name.strip())}(?![^\W_])", re.IGNORECASE)
     by_name = [index for index, each in others.items() if called.search(each.text)]
     is_letter = _LETTER.fullmatch(name.strip())
@@ -128,10 +127,6 @@ def _letter(text: str) -> str:
 
 def _is_axis(found: Heading) -> bool:
     return bool(axis_named(_plain(found))) and _LEVEL_WORDS.isdisjoint(set(found.words) - {"trace"})
-
-
-def _is_level(found: Heading) -> bool:
-    return not _LEVEL_WORDS.isdisjoint(_plain(found).words) or bool(_unit(found.text)[0])
 
 
 def _settings(notes: Sequence[str], letter: str) -> dict[str, str]:
@@ -157,13 +152,6 @@ def _settings(notes: Sequence[str], letter: str) -> dict[str, str]:
     if any(each != first for each in others):
         raise InputError("the file has the settings of several traces: head the level's column as in Level(A)")
     return shared | first
-
-
-def _whole_samples(samples: Vector, declared: int) -> Vector:
-    if len(samples) >= declared:
-        return samples
-    warn_input(f"the file declares {declared:,} samples and holds {len(samples):,}: it seems to be cut short")
-    return samples[: max(len(samples) - 1, 1)]  # the last number may have lost digits
 
 
 def _stated_axis(settings: dict[str, str]) -> Heading:

@@ -12,8 +12,8 @@ import numpy as np
 from jaxisrs.calibration.measurement import LINE_QUANTITIES, MAX_SPECTRUM_POINTS, Spectrum, Vector
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError, warn_input
-from jaxisrs.io.tables.curves import AXIS_COLUMNS, Naming, quoted_headings
-from jaxisrs.io.tables.headings import Heading, heading
+from jaxisrs.io.tables.curves import AXIS_COLUMNS, ColumnNames
+from jaxisrs.io.tables.headings import Heading, has_header, heading, missing_column, quoted_headings
 from jaxisrs.io.tables.table import read_table
 from jaxisrs.io.text import shown
 from jaxisrs.link.curve import SPECTRAL_AXES
@@ -34,14 +34,14 @@ _BANDWIDTH = re.compile(
 )
 
 _DECIBELS = {"dB": 1.0}
-_GAIN_RIVALS = "snr osnr gsnr nf noise loss attenuation power level linear"
-_SNR_RIVALS = "gain loss power level linear ase nli spm xpm fwm drb trx required margin"
+_NOT_GAIN = "snr osnr gsnr nf noise loss attenuation power level linear"
+_NOT_SNR = "gain loss power level linear ase nli spm xpm fwm drb trx required margin"
 _COLUMNS = {
-    "on_off_gain_db": Naming("on-off gain", "gain g onoff", _DECIBELS, "on off raman", f"span net {_GAIN_RIVALS}"),
-    "span_gain_db": Naming("span gain", "gain g", _DECIBELS, "span net", f"on onoff {_GAIN_RIVALS}"),
-    "osnr_db": Naming("OSNR", "osnr", _DECIBELS, "", f"snr gsnr {_SNR_RIVALS}"),
-    "gsnr_db": Naming("GSNR", "gsnr gosnr", _DECIBELS, "", f"snr osnr gosnr {_SNR_RIVALS}"),
-    "snr_db": Naming("SNR", "snr esnr", _DECIBELS, "", f"osnr gsnr {_SNR_RIVALS}"),
+    "on_off_gain_db": ColumnNames("on-off gain", "gain g onoff", _DECIBELS, "on off raman", f"span net {_NOT_GAIN}"),
+    "span_gain_db": ColumnNames("span gain", "gain g", _DECIBELS, "span net", f"on onoff {_NOT_GAIN}"),
+    "osnr_db": ColumnNames("OSNR", "osnr", _DECIBELS, "", f"snr gsnr {_NOT_SNR}"),
+    "gsnr_db": ColumnNames("GSNR", "gsnr gosnr", _DECIBELS, "", f"snr osnr gosnr {_NOT_SNR}"),
+    "snr_db": ColumnNames("SNR", "snr esnr", _DECIBELS, "", f"osnr gsnr {_NOT_SNR}"),
 }
 _SIGNAL_BANDWIDTH = re.compile(
     r"""(?:in[ _]|@\ ?)?
@@ -67,53 +67,6 @@ class Bandwidth(NamedTuple):
         return float(self.in_nm(np.array(1550.0)))
 
 
-def axis_named(found: Heading) -> str | None:
-    """The axis that a heading names, by its words or else by its unit."""
-    for axis in SPECTRAL_AXES:
-        if AXIS_COLUMNS[axis].is_named(found):
-            return axis
-    return next((axis for axis in SPECTRAL_AXES if found.unit in AXIS_COLUMNS[axis].factors().keys() - {"m"}), None)
-
-
-def axis_thz(found: Heading, points: Vector, medium: str = "") -> Vector:
-    """An axis as frequencies. Wavelengths are in vacuum, unless the heading or else `medium` says air."""
-    axis, factor = axis_and_factor(found, points)
-    if axis == "frequency_thz":
-        return factor * points
-    stated = re.findall(r"(?<![a-z])(?:air(?![a-z])|vac)", f"{found.text} {' '.join(found.words)} {medium}".lower())
-    wavelength_nm = (_AIR_INDEX if stated[:1] == ["air"] else 1) * factor * points
-    check_possible("axis wavelength_nm", wavelength_nm)
-    return LIGHT_SPEED_NM_THZ / wavelength_nm
-
-
-def axis_and_factor(found: Heading, points: Vector) -> tuple[str, float]:
-    """What the heading leaves out, the size of the numbers tells."""
-    named = axis_named(found)
-    if named and found.unit in AXIS_COLUMNS[named].factors():
-        return named, AXIS_COLUMNS[named].factor(found)
-    if found.unit == "cm":  # a wavenumber
-        return "frequency_thz", _THZ_PER_UNIT["cm-1"]
-    size = float(np.median(points))
-    for axis in [named] if named else SPECTRAL_AXES:
-        low, high = _TYPICAL[axis]
-        for factor in AXIS_COLUMNS[axis].units.values():
-            if low <= size * factor <= high:
-                return axis, factor
-    raise InputError(f"numbers near {size:g} are no optical wavelengths or frequencies: head them wavelength_nm")
-
-
-def without_bandwidth(text: str) -> tuple[Heading, Bandwidth | None]:
-    """`OSNR (dB/0.1 nm)` as `OSNR (dB)`, and its bandwidth."""
-    plain = unicodedata.normalize("NFKC", text)
-    found = _BANDWIDTH.search(plain)
-    if found is None:
-        return heading(text), None
-    # A key cannot hold a decimal point, so 0p1, 0_1 and 01 stand for 0.1.
-    digits = re.sub(r"[,p_]|(?<=^0)(?=\d)", ".", (found["number"] or "1").lower())
-    rest = re.sub(r"[(\[]\W*[)\]]", "", plain.replace(found[0], " "))
-    return heading(rest), Bandwidth(float(digits), found["unit"].lower(), bool(found["per"] or not found["number"]))
-
-
 def read_spectrum(path: Path, key: str) -> Spectrum:
     """The points of the quantity `key`. Errors and warnings do not name the path."""
     table = read_table(path, partial(_columns, key), most_rows=MAX_SPECTRUM_POINTS, skips_gaps=True)
@@ -135,12 +88,57 @@ def read_spectrum(path: Path, key: str) -> Spectrum:
         _warn_of_bandwidth_in_notes(key, table.notes)
     frequency_thz = axis_thz(axis_heading, points)
     if not value_heading.text:
-        axis = axis_and_factor(axis_heading, points)[0]
+        axis = _axis_and_factor(axis_heading, points)[0]
         warn_input(f"the table has no header, and is read as {axis},{key}: add that line to confirm it")
     elif not column.is_named(name):
         warn_input(f"the column {shown(value_heading.text)} is read as {key}: head it so to confirm that")
     is_lit = ~np.isneginf(values)  # a dark channel
     return Spectrum(value=values[is_lit] + shift_db, frequency_thz=frequency_thz[is_lit])
+
+
+def axis_named(found: Heading) -> str | None:
+    """The axis that a heading names, by its words or else by its unit."""
+    tests = (ColumnNames.is_named, ColumnNames.has_own_unit)
+    return next((axis for matches in tests for axis in SPECTRAL_AXES if matches(AXIS_COLUMNS[axis], found)), None)
+
+
+def axis_thz(found: Heading, points: Vector, medium: str = "") -> Vector:
+    """An axis as frequencies. Wavelengths are in vacuum, unless the heading or else `medium` says air."""
+    axis, factor = _axis_and_factor(found, points)
+    if axis == "frequency_thz":
+        return factor * points
+    stated = re.findall(r"(?<![a-z])(?:air(?![a-z])|vac)", f"{found.text} {' '.join(found.words)} {medium}".lower())
+    wavelength_nm = (_AIR_INDEX if stated[:1] == ["air"] else 1) * factor * points
+    check_possible("axis wavelength_nm", wavelength_nm)
+    return LIGHT_SPEED_NM_THZ / wavelength_nm
+
+
+def without_bandwidth(text: str) -> tuple[Heading, Bandwidth | None]:
+    """`OSNR (dB/0.1 nm)` as `OSNR (dB)`, and its bandwidth."""
+    plain = unicodedata.normalize("NFKC", text)
+    found = _BANDWIDTH.search(plain)
+    if found is None:
+        return heading(text), None
+    # A key cannot hold a decimal point, so 0p1, 0_1 and 01 stand for 0.1.
+    digits = re.sub(r"[,p_]|(?<=^0)(?=\d)", ".", (found["number"] or "1").lower())
+    rest = re.sub(r"[(\[]\W*[)\]]", "", plain.replace(found[0], " "))
+    return heading(rest), Bandwidth(float(digits), found["unit"].lower(), bool(found["per"] or not found["number"]))
+
+
+def _axis_and_factor(found: Heading, points: Vector) -> tuple[str, float]:
+    """What the heading leaves out, the size of the numbers tells."""
+    named = axis_named(found)
+    if named and found.unit in AXIS_COLUMNS[named].factors():
+        return named, AXIS_COLUMNS[named].factor(found)
+    if found.unit == "cm":  # a wavenumber
+        return "frequency_thz", _THZ_PER_UNIT["cm-1"]
+    size = float(np.median(points))
+    for axis in [named] if named else SPECTRAL_AXES:
+        low, high = _TYPICAL[axis]
+        for factor in AXIS_COLUMNS[axis].units.values():
+            if low <= size * factor <= high:
+                return axis, factor
+    raise InputError(f"numbers near {size:g} are no optical wavelengths or frequencies: head them wavelength_nm")
 
 
 def _in_own_bandwidth(key: str, found: Heading) -> tuple[Heading, float | None]:
@@ -155,14 +153,10 @@ def _in_own_bandwidth(key: str, found: Heading) -> tuple[Heading, float | None]:
     name = heading(re.sub(r"[(\[]\W*[)\]]", "", text))
     if key != "osnr_db":
         return name, None if bandwidth else 0.0
-    return name, _osnr_shift_db(bandwidth) if bandwidth else None
-
-
-def _osnr_shift_db(bandwidth: Bandwidth) -> float | None:
-    ratio = bandwidth.nominal_nm / 0.1
+    ratio = bandwidth.nominal_nm / 0.1 if bandwidth else 0.0
     if abs(ratio - 1) < 0.005:  # by convention, 12.5 GHz is 0.1 nm
-        return 0.0
-    return 10 * float(np.log10(ratio)) if 0 < ratio <= 100 else None
+        return name, 0.0
+    return name, 10 * float(np.log10(ratio)) if 0 < ratio <= 100 else None
 
 
 def _warn_of_bandwidth_in_notes(key: str, notes: Sequence[str]) -> None:
@@ -174,18 +168,14 @@ def _warn_of_bandwidth_in_notes(key: str, notes: Sequence[str]) -> None:
 
 
 def _columns(key: str, headings: Sequence[Heading]) -> tuple[int, int]:
-    if not any(each.text for each in headings):
-        if len(headings) != 2:
-            raise InputError(f"the table has no header: add frequency_thz,{key} above a row for each point")
+    if not has_header(headings, f"frequency_thz,{key}"):
         return 0, 1
     stated = [_in_own_bandwidth(key, each) for each in headings]
     wanted = _COLUMNS[key]
     is_snr = [any(word.endswith("snr") for word in each.words) for each in headings]
     axes = [index for index, each in enumerate(headings) if axis_named(each) and not is_snr[index]]
     if not axes:
-        raise InputError(
-            f"no column of wavelength or frequency among {quoted_headings(headings)}: head it wavelength_nm"
-        )
+        raise missing_column("wavelength or frequency", headings, "wavelength_nm")
     others = {index: each for index, (each, _) in enumerate(stated) if each.text and index not in axes}
     possible = {index: each for index, each in others.items() if not wanted.is_another(each)}
     for found in (
@@ -196,9 +186,8 @@ def _columns(key: str, headings: Sequence[Heading]) -> tuple[int, int]:
     ):
         found = [index for index in found if stated[index][1] == 0] or found  # GNPy gives each in two bandwidths
         if len(found) > 1:
-            raise InputError(
-                f"the columns {quoted_headings([headings[i] for i in found])} could each be {key}: keep one"
-            )
+            names = quoted_headings([headings[index] for index in found])
+            raise InputError(f"the columns {names} could each be {key}: keep one")
         if found:
             return axes[0], found[0]
-    raise InputError(f"no column of {wanted.title} among {quoted_headings(headings)}: head it {key}")
+    raise missing_column(wanted.title, headings, key)

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxisrs.calibration.result import Calibration, FittedParameter
-from jaxisrs.io.reports.result import aligned
+from jaxisrs.io.reports.formatting import aligned
 from jaxisrs.io.text import printable
 
 _WIDTH = 110
@@ -15,12 +15,12 @@ _WIDTH = 110
 
 def as_text(calibration: Calibration) -> str:
     sections = [
-        _table(list(_parameter_rows(calibration.parameters)), left=(0, 6)),
+        _table(_parameter_rows(calibration.parameters), left=(0, 6)),
         _unmoved(calibration),
         _confounded(calibration),
         *(_paragraph(f"Note that {each}.") for each in calibration._notes),
-        _table(list(_spectrum_rows(calibration)), left=(0, 1, 2, 7)),
-        _verdict(calibration),
+        _table(_spectrum_rows(calibration), left=(0, 1, 2, 7)),
+        _errors(calibration),
     ]
     return "\n".join(filter(None, sections))
 
@@ -29,10 +29,8 @@ def _parameter_rows(parameters: Sequence[FittedParameter]) -> Iterator[list[str]
     yield ["Parameter", "Before", "After", "Uncertainty (1σ)", "95 % interval", "Prior (1σ)", ""]
     for each in parameters:
         decimals = 4 if each.key.endswith("_db_km") else 3 if each.key.startswith(("raman", "connector")) else 2
-        before, after, sigma, low, high, prior = (
-            f"{value:z.{decimals}f}"
-            for value in (each.before, each.after, each.sigma, each.low, each.high, each.prior_sigma)
-        )
+        values = each.before, each.after, each.sigma, each.low, each.high, each.prior_sigma
+        before, after, sigma, low, high, prior = (f"{value:z.{decimals}f}" for value in values)
         yield [each.name, before, after, f"± {sigma}", f"{low} to {high}", f"± {prior}", "at a bound" * each.at_bound]
 
 
@@ -74,7 +72,7 @@ def _spectrum_rows(calibration: Calibration) -> Iterator[list[str]]:
         ]
 
 
-def _verdict(calibration: Calibration) -> str:
+def _errors(calibration: Calibration) -> str:
     unseen = [each for each in calibration.spectra if each.unseen_rms_db is not None]
     counts = [np.sum(~each.stray) for each in unseen]
     before_db = np.sqrt(np.average([each.before_rms_db**2 for each in unseen], weights=counts))
@@ -91,11 +89,8 @@ def _verdict(calibration: Calibration) -> str:
     return f"Misfit: {calibration.misfit:.2f} times sigma_db, where noise alone gives about 1.\n{held_out}\n"
 
 
-def _table(rows: list[list[str]], left: Sequence[int]) -> str:
-    """Numbers to the right, and the columns in `left` to the left."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    padded = [[cell.ljust(widths[i]) if i in left else cell for i, cell in enumerate(row)] for row in rows]
-    return "".join(f"{line.rstrip()}\n" for line in aligned(padded).splitlines())
+def _table(rows: Iterator[list[str]], left: Sequence[int]) -> str:
+    return "".join(f"{line.rstrip()}\n" for line in aligned(list(rows), left).splitlines())
 
 
 def _paragraph(text: str, first: str = "", later: str = "  ") -> str:

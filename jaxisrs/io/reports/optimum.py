@@ -1,15 +1,16 @@
 """An optimum as text, for the engineer who must act on it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from jaxisrs.design.controls import RANGE_KEYS, amplifier_of, list_settings, repeats_of
 from jaxisrs.design.optimum import Optimum, name_spans, name_worst_channels, worst_margin_db
-from jaxisrs.io.reports.result import aligned, band_summary
+from jaxisrs.io.reports.formatting import aligned, extremes, fixed, total_dbm
+from jaxisrs.io.reports.result import band_summary
 from jaxisrs.link import Link
 from jaxisrs.link.condition import AS_WRITTEN
-from jaxisrs.snr.result import Result, shortfall
+from jaxisrs.snr.result import shortfall
 
 
 def as_text(optimum: Optimum, nli_name: str) -> str:
@@ -32,29 +33,24 @@ def as_text(optimum: Optimum, nli_name: str) -> str:
 
 
 def _before_and_after(optimum: Optimum, nli_name: str) -> str:
-    def of_both(measure: Callable[[Result], float]) -> tuple[float, float]:
-        return float(measure(optimum.start_result)), float(measure(optimum.result))
-
-    def lit_snr_db(result: Result) -> np.ndarray:
-        return np.asarray(result.snr_db)[np.isfinite(result.launch_dbm) | np.isnan(result.snr_db)]
-
+    results = optimum.start_result, optimum.result
+    lit_snr_db = [np.asarray(each.snr_db)[np.isfinite(each.launch_dbm) | np.isnan(each.snr_db)] for each in results]
     label = f"{optimum.label[0].upper()}{optimum.label[1:]}".replace("Rms", "RMS")
     if optimum.design.objective == "least-pump-power":
         label += ", whole line"
-    pairs = {f"{label} ({optimum.unit})": (optimum.start_value, optimum.value)}
+    pairs: dict[str, Iterable[float]] = {f"{label} ({optimum.unit})": (optimum.start_value, optimum.value)}
     if nli_name != "integral" and optimum.design.objective not in ("flat-gain", "least-pump-power"):
         pairs["  by the integral model"] = optimum.start_integral_value, optimum.integral_value
     if not np.isnan(optimum.margin_db):
         start_margin_db = worst_margin_db(optimum.start_result, *optimum.start_condition_results.values())
         pairs["Worst margin (dB)"] = start_margin_db, optimum.margin_db
-    pairs["Throughput (Tb/s)"] = of_both(lambda result: float(result.throughput_tbps))
-    pairs["Worst SNR (dB)"] = of_both(lambda result: lit_snr_db(result).min())
-    pairs["Mean SNR (dB)"] = of_both(lambda result: lit_snr_db(result).mean())
+    pairs["Throughput (Tb/s)"] = [float(each.throughput_tbps) for each in results]
+    pairs["Worst SNR (dB)"] = map(np.min, lit_snr_db)
+    pairs["Mean SNR (dB)"] = map(np.mean, lit_snr_db)
     rows = [[f"Model: {nli_name}", "Before", "After", "Change"]]
-    rows += [[name, _number(old), _number(new), _number(new - old, "+")] for name, (old, new) in pairs.items()]
-    width = max(len(row[0]) for row in rows)
+    rows += [[name, fixed(old), fixed(new), fixed(new - old, sign="+")] for name, (old, new) in pairs.items()]
     caveat = f"The throughput is in theory: {missed}.\n" if (missed := shortfall(optimum.result)) else ""
-    return aligned([[row[0].ljust(width), *row[1:]] for row in rows]) + caveat
+    return aligned(rows, left=[0]) + caveat
 
 
 def _pump_rows(start: Link, best: Link) -> Iterator[list[str]]:
@@ -64,9 +60,9 @@ def _pump_rows(start: Link, best: Link) -> Iterator[list[str]]:
         columns = new.pumps.wavelength_nm, old.pumps.wavelength_nm, new.pumps.power_mw, old.pumps.power_mw
         for direction, *numbers in zip(new.pumps.direction, *columns, strict=True):
             number += 1
-            yield [f"spans[{index}]", str(number), direction, *map(_number, numbers)]
+            yield [f"spans[{index}]", str(number), direction, *map(fixed, numbers)]
         if new.pumps.count > 1:
-            yield ["", "total", "", "", "", *(_number(float(column.sum())) for column in columns[2:])]
+            yield ["", "total", "", "", "", *(fixed(float(column.sum())) for column in columns[2:])]
 
 
 def _launch_rows(start: Link, best: Link) -> Iterator[list[str]]:
@@ -83,11 +79,11 @@ def _launch_rows(start: Link, best: Link) -> Iterator[list[str]]:
                 continue
             own = lit & np.equal(channels.band, band)
             shown |= own
-            spread = " to ".join(dict.fromkeys(map(_number, (new[own].min(), new[own].max()))))
-            ends = f"{_number(new[own][0])}, {_number(new[own][-1])}" if np.ptp(new[own]) else "flat"
-            yield [name_spans(best, places), str(band + 1), spread, ends, _total(new[own]), _total(old[own])]
+            ends = f"{fixed(new[own][0])}, {fixed(new[own][-1])}" if np.ptp(new[own]) else "flat"
+            totals = total_dbm(new[own]), total_dbm(old[own])
+            yield [name_spans(best, places), str(band + 1), extremes(new[own]), ends, *totals]
         if channels.band_count > 1 and shown.any():
-            yield ["", "total", "", "", _total(new[shown]), _total(old[shown])]
+            yield ["", "total", "", "", total_dbm(new[shown]), total_dbm(old[shown])]
 
 
 def _places_launched(link: Link, indices: list[int], band: int) -> list[int]:
@@ -104,7 +100,7 @@ def _amplifier_rows(start: Link, best: Link) -> Iterator[list[str]]:
     for setting in list_settings(best):
         old, new = (amplifier_of(link, setting) for link in (start, best))
         if getattr(new, RANGE_KEYS[setting.key]):
-            numbers = [_number(float(getattr(amplifier, setting.key))) for amplifier in (new, old)]
+            numbers = [fixed(float(getattr(amplifier, setting.key))) for amplifier in (new, old)]
             yield [f"spans[{setting.span}]", str(setting.amplifier + 1), setting.key, *numbers]
 
 
@@ -116,9 +112,9 @@ def _condition_rows(optimum: Optimum) -> Iterator[list[str]]:
     has_margins = np.isfinite(optimum.link.channels.required_snr_db).any()
     yield ["Condition", "Throughput (Tb/s)", "was", *(["Margin (dB)", "was", "Worst"] if has_margins else [])]
     for name, result in results.items():
-        row = [name, *(_number(float(each.throughput_tbps)) for each in (result, starts[name]))]
+        row = [name, *(fixed(float(each.throughput_tbps)) for each in (result, starts[name]))]
         if has_margins:
-            row += [_number(worst_margin_db(each)) for each in (result, starts[name])]
+            row += [fixed(worst_margin_db(each)) for each in (result, starts[name])]
             row.append(name_worst_channels({name: result}) or "-")
         yield row
 
@@ -137,11 +133,3 @@ def _launch_dbm(link: Link, index: int) -> np.ndarray:
 def _table(rows: Iterator[list[str]]) -> str:
     """Nothing, if there is only the heading."""
     return aligned(listed) if len(listed := list(rows)) > 1 else ""
-
-
-def _total(dbm: np.ndarray) -> str:
-    return _number(10 * np.log10(np.sum(10 ** (dbm / 10))))
-
-
-def _number(value: float, sign: str = "") -> str:
-    return f"{value:{sign}z.2f}" if np.isfinite(value) else "-"

@@ -2,37 +2,43 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from itertools import groupby
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxisrs.io.reports.cells import aligned, csv_text, fixed, json_text, members_by_band, with_nulls
-from jaxisrs.link import Channels
+from jaxisrs.constants import LIGHT_SPEED_NM_THZ
+from jaxisrs.design.optimum import name_spans
+from jaxisrs.io.reports.formatting import (
+    aligned,
+    csv_text,
+    extremes,
+    fixed,
+    json_text,
+    members_by_band,
+    total_dbm,
+    with_nulls,
+)
+from jaxisrs.link import Channels, Link
 from jaxisrs.snr.result import CHANNEL_KEYS, OCCASIONAL_KEYS, Result, keys_in, shortfall
+from jaxisrs.snr.stages import SpanBudget
 
-
-class _Style(NamedTuple):
-    heading: str
-    unit: str
-    decimals: int = 2
-
-
-_STYLES = {
-    "frequency_thz": _Style("Frequency", "THz", 4),
-    "wavelength_nm": _Style("Wavelength", "nm"),
-    "launch_dbm": _Style("Launch", "dBm"),
-    "span_gain_db": _Style("Span gain", "dB"),
-    "snr_fwm_db": _Style("FWM", "dB"),
-    "snr_nli_db": _Style("NLI", "dB"),
-    "snr_ase_db": _Style("ASE", "dB"),
-    "snr_drb_db": _Style("DRB", "dB"),
-    "snr_trx_db": _Style("TRX", "dB"),
-    "osnr_db": _Style("OSNR", "dB"),
-    "gsnr_db": _Style("GSNR", "dB"),
-    "snr_db": _Style("SNR", "dB"),
-    "margin_db": _Style("Margin", "dB"),
+_HEADINGS = {
+    "frequency_thz": ("Frequency", "THz"),
+    "wavelength_nm": ("Wavelength", "nm"),
+    "launch_dbm": ("Launch", "dBm"),
+    "span_gain_db": ("Span gain", "dB"),
+    "snr_fwm_db": ("FWM", "dB"),
+    "snr_nli_db": ("NLI", "dB"),
+    "snr_ase_db": ("ASE", "dB"),
+    "snr_drb_db": ("DRB", "dB"),
+    "snr_trx_db": ("TRX", "dB"),
+    "osnr_db": ("OSNR", "dB"),
+    "gsnr_db": ("GSNR", "dB"),
+    "snr_db": ("SNR", "dB"),
+    "margin_db": ("Margin", "dB"),
 }
+_BUDGET_KEYS = ("input_dbm", "output_dbm", "on_off_gain_db", "effective_noise_figure_db")
 _NOISES = {"snr_ase_db": "ASE", "snr_nli_db": "NLI", "snr_drb_db": "double Rayleigh", "snr_trx_db": "transceiver"}
 
 Columns = Mapping[str, Float[np.ndarray, " channels"]]
@@ -58,13 +64,10 @@ def as_csv(result: Result) -> str:
 
 def channel_table(result: Result) -> str:
     columns = _columns(result)
-    styles = {key: style for key, style in _STYLES.items() if np.isfinite(columns[key]).any()}
-    rows = [
-        ["Channel", *(style.heading for style in styles.values())],
-        ["", *(style.unit for style in styles.values())],
-    ]
+    keys = [key for key in _HEADINGS if np.isfinite(columns[key]).any()]
+    rows = list(zip(("Channel", ""), *(_HEADINGS[key] for key in keys), strict=True))
     for index in range(len(columns["snr_db"])):
-        rows.append([str(index + 1), *(fixed(columns[key][index], style.decimals) for key, style in styles.items())])
+        rows.append((str(index + 1), *(fixed(columns[key][index], 4 if key == "frequency_thz" else 2) for key in keys)))
     return aligned(rows)
 
 
@@ -94,7 +97,41 @@ def condition_table(results: Mapping[str, Result]) -> str:
     return _aligned_margin_last(rows)
 
 
-def _condition_entry(name: str, result: Result) -> dict[str, Any]:
+def budget_json(budget: SpanBudget, warnings: Sequence[str]) -> str:
+    """Each span has a list by channel for each key, with `null` for a dark channel."""
+    spans = [
+        {"span": number, **{key: with_nulls(column) for key, column in columns.items()}}
+        for number, columns in enumerate(_by_span(budget), start=1)
+    ]
+    channels = {key: with_nulls(column) for key, column in _by_channel(budget).items()}
+    return json_text({"warnings": warnings, "channels": channels, "spans": spans})
+
+
+def budget_csv(budget: SpanBudget) -> str:
+    """A row for each span and channel, both counted from 1."""
+    channels = _by_channel(budget)
+    rows = []
+    for span, columns in enumerate(_by_span(budget), start=1):
+        values = with_nulls(np.column_stack([*channels.values(), *columns.values()]))
+        rows += [[span, channel, *row] for channel, row in enumerate(values, start=1)]
+    return csv_text(["span", "channel", *channels, *_BUDGET_KEYS], rows)
+
+
+def budget_table(budget: SpanBudget, link: Link) -> str:
+    """A line for each span and band. A run of spans that read the same shares its lines."""
+    bands = members_by_band(link.channels)
+    blocks = [[[name, *_budget_cells(span, members)] for name, members in bands.items()] for span in _by_span(budget)]
+    rows = [
+        ["Span", "Band", "Total in", "Total out", "Channel in", "Channel out", "On-off gain", "Effective NF"],
+        ["", "", "dBm", "dBm", "dBm", "dBm", "dB", "dB"],
+    ]
+    for block, run in groupby(enumerate(blocks), key=lambda numbered: numbered[1]):
+        label = name_spans(link, (place for place, _ in run))
+        rows += [[label, *cells] for cells in block]
+    return aligned(rows)
+
+
+def _condition_entry(name: str, result: Result) -> dict[str, object]:
     columns = _columns(result)
     worst = _worst_of_all(result)
     return {
@@ -140,3 +177,19 @@ def _aligned_margin_last(rows: list[list[str]]) -> str:
 
 def _columns(result: Result) -> Columns:
     return {key: np.asarray(getattr(result, key), dtype=float) for key in CHANNEL_KEYS + OCCASIONAL_KEYS}
+
+
+def _budget_cells(columns: Columns, members: np.ndarray) -> list[str]:
+    lit = members[np.isfinite(columns["input_dbm"][members])]
+    totals = [total_dbm(columns[key][lit]) for key in ("input_dbm", "output_dbm")]
+    return [*totals, *(extremes(columns[key][lit]) for key in _BUDGET_KEYS)]
+
+
+def _by_channel(budget: SpanBudget) -> Columns:
+    frequency_thz = np.asarray(budget.frequency_thz)
+    return {"frequency_thz": frequency_thz, "wavelength_nm": LIGHT_SPEED_NM_THZ / frequency_thz}
+
+
+def _by_span(budget: SpanBudget) -> list[Columns]:
+    arrays = {key: np.asarray(getattr(budget, key)) for key in _BUDGET_KEYS}
+    return [{key: array[span] for key, array in arrays.items()} for span in range(len(budget.input_dbm))]

@@ -4,7 +4,7 @@ import re
 import textwrap
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import tomlkit
 from tomlkit import items
@@ -16,6 +16,9 @@ from jaxisrs.io.text import printable
 _WIDTH = 100
 _LONGEST_IN_LINE = 70  # characters of a list that follows its key
 _INDENT = "  "
+
+_Item: TypeAlias = Any  # tomlkit's tables, lists and values share no typed interface
+_Lines: TypeAlias = list[tuple[items.Key | None, items.Item]]
 
 
 def laid_out(document: TomlTable, header: Sequence[str] = (), span_comments: Sequence[Sequence[str]] = ()) -> str:
@@ -47,7 +50,7 @@ def edited(text: str, old: TomlTable, new: TomlTable) -> str | None:
         return None
 
 
-def _is_section(value: Any) -> bool:
+def _is_section(value: object) -> bool:
     return isinstance(value, dict) or (isinstance(value, list) and bool(value) and isinstance(value[0], dict))
 
 
@@ -56,7 +59,7 @@ def _comment(lines: Sequence[str]) -> str:
     return "".join(f"# {part}".rstrip() + "\n" for parts in wrapped for part in parts)
 
 
-def _section(key: str, value: Any) -> str:
+def _section(key: str, value: TomlTable | list[TomlTable]) -> str:
     if isinstance(value, list):
         return "\n".join(f"[[{key}]]\n{_pairs(entry)}" for entry in value)
     if key == "fibers":
@@ -72,7 +75,7 @@ def _key(key: str) -> str:
     return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
 
 
-def _value(value: Any, indent: str = "") -> str:
+def _value(value: object, indent: str = "") -> str:
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, str):
@@ -93,7 +96,7 @@ def _inline_table(table: TomlTable, indent: str) -> str:
     return "{ " + ", ".join(f"{_key(key)} = {written(each, indent)}" for key, each in table.items()) + " }"
 
 
-def _list_on_lines(values: list[Any], indent: str) -> str:
+def _list_on_lines(values: Sequence[object], indent: str) -> str:
     inner = indent + _INDENT
     lines = [f"{_value(each, inner)}," for each in values]
     if not _is_section(values):
@@ -101,10 +104,12 @@ def _list_on_lines(values: list[Any], indent: str) -> str:
     return "[\n" + "".join(f"{inner}{each}\n" for each in lines) + f"{indent}]"
 
 
-def _edit_table(table: Any, old: TomlTable, new: TomlTable) -> None:
+def _edit_table(table: _Item, old: TomlTable, new: TomlTable) -> None:
     for key, value in new.items():
         if key not in old:
-            _add(table, key, value)
+            is_fibers = isinstance(value, dict) and all(isinstance(each, items.Table) for each in table.values())
+            with _keeping_closing_comments(table):
+                table[key] = _block(value) if is_fibers else tomlkit.value(_value(value))
         elif not _edit(table[key], old[key], value):
             table[key] = tomlkit.value(_value(value))
     for key in old.keys() - new.keys():
@@ -112,7 +117,7 @@ def _edit_table(table: Any, old: TomlTable, new: TomlTable) -> None:
             table.pop(key, None)
 
 
-def _edit(item: Any, old: Any, new: Any) -> bool:
+def _edit(item: _Item, old: object, new: object) -> bool:
     """Change an item in place. False if it must be replaced instead."""
     if old == new:
         return True
@@ -138,12 +143,6 @@ def _edit(item: Any, old: Any, new: Any) -> bool:
     return True
 
 
-def _add(table: Any, key: str, value: Any) -> None:
-    is_fibers = isinstance(value, dict) and all(isinstance(each, items.Table) for each in table.values())
-    with _keeping_closing_comments(table):
-        table[key] = _block(value) if is_fibers else tomlkit.value(_value(value))
-
-
 def _block(entry: TomlTable) -> items.Table:
     table = tomlkit.table()
     table.trivia.indent = "\n"
@@ -153,22 +152,22 @@ def _block(entry: TomlTable) -> items.Table:
 
 
 @contextmanager
-def _keeping_closing_comments(item: Any) -> Iterator[None]:
+def _keeping_closing_comments(item: _Item) -> Iterator[None]:
     """The comments and blank lines that end a table lead into the next one, so they stay last whatever changes."""
     closing = _take_closing_comments(item)
     yield
     _last_lines(item).extend(closing)
 
 
-def _take_closing_comments(item: Any) -> list[Any]:
+def _take_closing_comments(item: _Item) -> _Lines:
     lines = _last_lines(item)
-    closing: list[Any] = []
+    closing: _Lines = []
     while lines and isinstance(lines[-1][1], items.Comment | items.Whitespace):
         closing.insert(0, lines.pop())
     return closing
 
 
-def _last_lines(item: Any) -> list[Any]:
+def _last_lines(item: _Item) -> _Lines:
     """tomlkit's own list of the lines under the last heading in `item`. An inline item has none."""
     if isinstance(item, items.AoT) and item:
         return _last_lines(item[-1])

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import Any, TypeAlias
 
 from jaxisrs.errors import InputError
-from jaxisrs.io.text import listed, shown
+from jaxisrs.io.text import shown, spelling_hint
 
 TomlTable: TypeAlias = dict[str, Any]
 
@@ -15,8 +15,6 @@ MAX_DEPTH = 16
 _QUOTED = re.compile(r'''"""(?:[^"\\]|\\.?|"(?!""))*+"{0,5}|\'\'\'(?:[^']|'(?!''))*+'{0,5}'''
                      r'''|"(?:[^"\\\n]|\\.)*+"?|'[^'\n]*+'?|\#[^\n]*+''', re.DOTALL)  # fmt: skip
 _LONG_DOTTED_KEY = re.compile(rf"(?:\.[\w \t-]++){{{MAX_DEPTH}}}")
-_UNIT = re.compile(r"db[mw]?|[mu]?w|[kmun]?m2?|[tgmk]?hz|g?(?:bd|baud|bps)|ps2?|per|[kc]")
-_TERMS = re.compile(r"[eglor]?snr|modes?$|\d+")  # one letter apart, and not the same thing
 # Figures that operators keep, for which the nearest key is another quantity.
 _NOT_KEYS = {
     "span_loss_db": "This release has no key for a span's total loss. A scenario gives its parts: the fiber's "
@@ -34,9 +32,8 @@ def parse(text: str) -> TomlTable:
     except ValueError as error:
         found = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
-        raise InputError(
-            f"not valid TOML: {str(error)[:200]}{f' in {shown(line)}' if line else ''}{_hint(line)}"
-        ) from None
+        place = f" in {shown(line)}" if line else ""
+        raise InputError(f"not valid TOML: {str(error)[:200]}{place}{_syntax_hint(line)}") from None
 
 
 def comments(text: str) -> list[str]:
@@ -68,7 +65,32 @@ def grouped(text: str, without: Collection[str] = ()) -> str:
     return "".join(line for lines in (*kept, waiting) for line in lines)
 
 
-def _hint(line: str) -> str:
+def as_table(value: object, known: Collection[str], required: Collection[str] = ()) -> TomlTable:
+    """A copy of a table that has all the `required` keys and only `known` ones."""
+    if not isinstance(value, dict):
+        raise InputError(f"expected a table of keys, not {shown(value)}")
+    for key in value:
+        if key not in known:
+            hint = _NOT_KEYS.get(key) or spelling_hint(key, known)
+            raise InputError(f"unknown key {shown(key)} = {shown(value[key])}. {hint}")
+    for key in required:
+        if key not in value:
+            raise InputError(f"the key {key} is missing")
+    return dict(value)
+
+
+def as_entries(key: str, value: object, most: int) -> list[tuple[str, object]]:
+    """Each entry of a list of tables, after its place. A single table stands for a list of one."""
+    if isinstance(value, dict):
+        return [(key, value)]
+    if not isinstance(value, list):
+        raise InputError(f"{key} = {shown(value)}: expected a table or a list of tables")
+    if len(value) > most:
+        raise InputError(f"{key} has {len(value):,} entries: the limit is {most:,}")
+    return [(f"{key}[{index}]", entry) for index, entry in enumerate(value)]
+
+
+def _syntax_hint(line: str) -> str:
     if line.startswith("```"):
         return ". Remove the lines of ``` that were copied with the text."
     if re.search(r'"[^"]*\\', line):
@@ -90,66 +112,3 @@ def _refuse_deep_nesting(text: str) -> None:
             break
     if depth > MAX_DEPTH or _LONG_DOTTED_KEY.search(bare):
         raise InputError(f"lists or tables are nested deeper than the limit of {MAX_DEPTH} levels")
-
-
-def as_table(value: Any, known: Collection[str], required: Collection[str] = ()) -> TomlTable:
-    """A copy of a table that has all the `required` keys and only `known` ones."""
-    if not isinstance(value, dict):
-        raise InputError(f"expected a table of keys, not {shown(value)}")
-    for key in value:
-        if key not in known:
-            hint = _NOT_KEYS.get(key) or spelling_hint(key, known)
-            raise InputError(f"unknown key {shown(key)} = {shown(value[key])}. {hint}")
-    for key in required:
-        if key not in value:
-            raise InputError(f"the key {key} is missing")
-    return dict(value)
-
-
-def spelling_hint(name: str, known: Collection[str]) -> str:
-    """A sentence that mends a slip of spelling or of unit, or else lists the known names. It guesses no meaning."""
-    stem, unit = _stem_and_unit(name[:100])
-    parts = {each: _stem_and_unit(each) for each in known}
-    for each, (own_stem, own_unit) in parts.items():
-        if stem == own_stem and unit in ("", own_unit):
-            return f"Did you mean {each!r}?"
-    for each, (own_stem, own_unit) in parts.items():
-        if stem == own_stem and own_unit:
-            return f"The key {each!r} has another unit: convert the value for it."
-    for each, (own_stem, own_unit) in parts.items():
-        if (unit in ("", own_unit) and _is_slip(stem, own_stem)) or (not unit and _is_slip(stem, own_stem + own_unit)):
-            return f"Did you mean {each!r}?"
-    return f"Expected one of {listed(list(known), 30)}."
-
-
-def _stem_and_unit(name: str) -> tuple[str, str]:
-    """Both in lower case, and without separators."""
-    words = re.split(r"[\s_-]+", name.strip().lower())
-    count = len(words)
-    while count > 1 and _UNIT.fullmatch(words[count - 1]):
-        count -= 1
-    return "".join(words[:count]), "".join(words[count:])
-
-
-def _is_slip(typed: str, meant: str) -> bool:
-    """Whether at most one letter is added, dropped, changed or swapped, without making another known term."""
-    if _TERMS.findall(typed) != _TERMS.findall(meant) and _TERMS.search(typed):
-        return False
-    if len(typed) == len(meant) <= 3:  # abbreviations, such as dcf and dsf
-        return sorted(typed) == sorted(meant)
-    while typed and meant and typed[0] == meant[0]:
-        typed, meant = typed[1:], meant[1:]
-    while typed and meant and typed[-1] == meant[-1]:
-        typed, meant = typed[:-1], meant[:-1]
-    return max(len(typed), len(meant)) <= 1 or (len(typed) == 2 and typed == meant[::-1])
-
-
-def as_entries(key: str, value: Any, most: int) -> list[tuple[str, Any]]:
-    """Each entry of a list of tables, after its place. A single table stands for a list of one."""
-    if isinstance(value, dict):
-        return [(key, value)]
-    if not isinstance(value, list):
-        raise InputError(f"{key} = {shown(value)}: expected a table or a list of tables")
-    if len(value) > most:
-        raise InputError(f"{key} has {len(value):,} entries: the limit is {most:,}")
-    return [(f"{key}[{index}]", entry) for index, entry in enumerate(value)]

@@ -1,4 +1,4 @@
-"""The number in a table's cell, however its decimals and thousands are marked."""
+"""What a table's cell holds: a number, however its decimals and thousands are marked, or a gap, or words."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -10,26 +10,21 @@ NOT_COMPUTED = "#FORMULA!"  # stands for such a cell, in the manner of a spreads
 RECALCULATE = "recalculate the workbook in a spreadsheet and save it, or write values in place of formulas"
 
 _TYPOGRAPHY = str.maketrans("−–－＋．，’\xa0\u2009\u202f０１２３４５６７８９", "---+.,'   0123456789")
-
-
-def _number(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:[0-9]++|[1-9][0-9]{{0,2}}(?:[{thousands} '][0-9]{{3}})++)"
-    fraction = r"\.[0-9]*+" if decimal == "." else r",[0-9]++"  # "12," is a number before a separator
-    return re.compile(rf"[-+]?(?:(?:{whole}(?:{fraction})?|[{decimal}][0-9]++)(?:e[-+]?[0-9]++)?|inf)", re.I)
-
-
-_NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
+_TOTALS = ("total", "sum", "average")
+_STATISTICS = ("mean", "avg", "median", "min", "minimum", "max", "maximum", "std", "stdev", "count")
+_GAPS = ("nan", "na", "n/a", "#n/a", "n.a", "n.a.", "null", "none")
+_MISSING_VALUES = (*_GAPS, "inf", "infinity", "err", "error")
+TWO_LETTERS = re.compile(r"[^\W\d_]{2}")
+_WHOLE = r"(?:[0-9]++|[1-9][0-9]{{0,2}}(?:[{thousands} '][0-9]{{3}})++)"
+# By decimal mark. "12," is a number before a separator, so a comma needs digits after it.
+_NUMBERS = {
+    mark: re.compile(rf"[-+]?(?:(?:{whole}(?:{fraction})?|[{mark}][0-9]++)(?:e[-+]?[0-9]++)?|inf)", re.I)
+    for mark, whole, fraction in (
+        (".", _WHOLE.format(thousands=","), r"\.[0-9]*+"),
+        (",", _WHOLE.format(thousands="."), r",[0-9]++"),
+    )
+}
 _PLAIN = {mark: re.compile(rf"[-+0-9{mark}eE;]*+") for mark in _NUMBERS}
-
-
-def _readings(cell: str) -> dict[str, float]:
-    """The cell's value under each decimal mark that it fits."""
-    cell = cell.translate(_TYPOGRAPHY)
-    return {
-        mark: float(re.sub(rf"[^-+\w{mark}]", "", cell).replace(",", "."))
-        for mark, pattern in _NUMBERS.items()
-        if cell.isascii() and pattern.fullmatch(cell)
-    }
 
 
 def is_number(cell: str) -> bool:
@@ -83,3 +78,44 @@ def plain_numbers(cells: Sequence[str], mark: str | None) -> list[float] | None:
     except ValueError:
         return None
     return values if len(values) == len(cells) else None
+
+
+def is_summary(cell: str, *, among_labels: bool = False) -> bool:
+    """Whether a cell heads a row such as `Mean`. In a column of labels, "min" or "Total 2" may well name a case."""
+    if among_labels:
+        return cell.lower().removesuffix(":") in _TOTALS
+    first_word = re.split(r"\W", cell, maxsplit=1)[0].lower()
+    return first_word in _TOTALS or first_word in _STATISTICS
+
+
+def is_gap(cell: str) -> bool:
+    """Whether a cell is empty, or says that it has no value."""
+    return not cell.strip("-–—") or cell.lower() in _GAPS
+
+
+def is_missing_value(cell: str) -> bool:
+    """Whether a cell stands where a number failed, as a spreadsheet's #DIV/0! does."""
+    return cell.startswith("#") or cell.lower() in _MISSING_VALUES
+
+
+def begins_as_number(cell: str) -> bool:
+    """Whether a digit comes before any letter."""
+    return next((char.isdigit() for char in cell if char.isalnum()), False)
+
+
+def is_remark(cells: Sequence[str]) -> bool:
+    """Whether a row holds only words."""
+    filled = filter(None, cells)
+    return all(
+        TWO_LETTERS.search(cell) and not begins_as_number(cell) and not is_missing_value(cell) for cell in filled
+    )
+
+
+def _readings(cell: str) -> dict[str, float]:
+    """The cell's value under each decimal mark that it fits."""
+    cell = cell.translate(_TYPOGRAPHY)
+    return {
+        mark: float(re.sub(rf"[^-+\w{mark}]", "", cell).replace(",", "."))
+        for mark, pattern in _NUMBERS.items()
+        if cell.isascii() and pattern.fullmatch(cell)
+    }

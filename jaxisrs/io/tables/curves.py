@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxisrs.constants import DB_PER_NEPER, LIGHT_SPEED_NM_THZ, MAX_CURVE_POINTS
 from jaxisrs.errors import InputError, located, warn_input
-from jaxisrs.io.tables.headings import Heading, heading
+from jaxisrs.io.tables.headings import Heading, has_header, heading, missing_column, quoted_headings
 from jaxisrs.io.tables.raman_conditions import polarization_factor, without_conditions
 from jaxisrs.io.tables.table import NumberTable, read_table
 from jaxisrs.io.text import shown
@@ -26,30 +26,30 @@ _RAMAN_NOISE = 0.05  # of the peak: what a measured spectrum may be off by
 
 
 @dataclass(frozen=True)
-class Naming:
+class ColumnNames:
     """How a quantity may be headed."""
 
     title: str
     names: str  # words that name it
     units: Mapping[str, float]  # each with its factor to the package's unit, which comes first
     qualifiers: str = ""  # words that may stand beside a name
-    rivals: str = ""  # words that make it another quantity, as "slope" does beside "dispersion"
-    marks: str = ""  # words that single it out among columns of one name, as "extra" does among losses
+    excluded: str = ""  # words that make it another quantity, as "slope" does beside "dispersion"
+    preferred: str = ""  # words that single it out among columns of one name, as "extra" does among losses
 
     def is_named(self, found: Heading) -> bool:
         return not set(self.names.split()).isdisjoint(found.words)
 
     def is_plainly_named(self, found: Heading) -> bool:
-        own_words = f"{self.names} {self.qualifiers} {self.marks}".split()
+        own_words = f"{self.names} {self.qualifiers} {self.preferred}".split()
         return self.is_named(found) and set(found.words) <= set(own_words)
 
     def is_another(self, found: Heading) -> bool:
-        other_words = set(f"{self.rivals} {_DERIVED} {_UNWANTED_LIGHT}".split()) - set(self.names.split())
+        other_words = set(f"{self.excluded} {_DERIVED} {_UNWANTED_LIGHT}".split()) - set(self.names.split())
         return not other_words.isdisjoint(found.words)
 
-    def is_certain(self, found: Heading) -> bool:
-        """Whether the name or the unit leaves no doubt. Too many things are in dB for that unit to tell."""
-        return self.is_plainly_named(found) or found.unit in self.factors().keys() - {"db"}
+    def has_own_unit(self, found: Heading) -> bool:
+        """Too many things are in m or in dB for those units to tell."""
+        return found.unit in self.factors().keys() - {"m", "db"}
 
     def factors(self) -> dict[str, float]:
         return {heading(f"[{unit}]").unit: factor for unit, factor in self.units.items()}
@@ -72,125 +72,73 @@ _DERIVED = "std stdev stddev sigma deviation uncertainty error slope tilt ripple
 _UNWANTED_LIGHT = "return rl orl reflection reflectance reflected isolation crosstalk directivity pdl pdg dependent"
 
 AXIS_COLUMNS = {
-    "wavelength_nm": Naming("wavelength", "wavelength wavelengths wave lambda λ wl", {"nm": 1.0, "µm": 1e3, "m": 1e9}),
-    "frequency_thz": Naming("frequency", "frequency frequencies freq f nu ν", _HERTZ),
-    "offset_thz": Naming(
+    "wavelength_nm": ColumnNames(
+        "wavelength", "wavelength wavelengths wave lambda λ wl", {"nm": 1.0, "µm": 1e3, "m": 1e9}
+    ),
+    "frequency_thz": ColumnNames("frequency", "frequency frequencies freq f nu ν", _HERTZ),
+    "offset_thz": ColumnNames(
         "frequency offset", f"{_SHIFT} frequency freq f wavenumber", _HERTZ | {"1/cm": LIGHT_SPEED_NM_THZ * 1e-7}
     ),
-    "gain_db": Naming("gain", "gain g", {"dB": 1.0}),
+    "gain_db": ColumnNames("gain", "gain g", {"dB": 1.0}),
 }
-VALUE_COLUMNS = {
-    "loss_db_km": Naming("loss", f"{_LOSS} alpha α", _LOSS_UNITS, "fiber fibre coefficient coef", "extra rayleigh"),
-    "extra_loss_db_km": Naming(
+_VALUE_COLUMNS = {
+    "loss_db_km": ColumnNames(
+        "loss", f"{_LOSS} alpha α", _LOSS_UNITS, "fiber fibre coefficient coef", "extra rayleigh"
+    ),
+    "extra_loss_db_km": ColumnNames(
         "extra loss",
         f"{_LOSS} alpha α",
         _LOSS_UNITS,
         "fiber fibre coefficient coef",
         "total rayleigh",
-        marks="extra excess added additional aging ageing",
+        preferred="extra excess added additional aging ageing",
     ),
-    "rayleigh_per_km": Naming(
+    "rayleigh_per_km": ColumnNames(
         "Rayleigh backscattering",
         "rayleigh backscatter backscattering kappa κ",
         {"1/km": 1.0, "1/m": 1e3},
         "back scatter scattering coefficient coef",
         _LOSS,
     ),
-    "dispersion_ps_nm_km": Naming(
+    "dispersion_ps_nm_km": ColumnNames(
         "dispersion",
         "dispersion disp d cd",
         {"ps/(nm km)": 1.0, "ps/(km nm)": 1.0, "ps/(nm m)": 1e3, "s/m²": 1e6, "s/m/m": 1e6},
         "chromatic coefficient coef",
         "beta β pmd",
     ),
-    "gamma_per_w_km": Naming("gamma", "gamma γ nonlinear nonlinearity", _PER_WATT, "coefficient"),
-    "effective_area_um2": Naming("effective area", "area aeff", {"µm²": 1.0, "m²": 1e12}, "effective eff mode", "mfd"),
-    "raman_gain_per_w_km": Naming("Raman gain", "raman gain efficiency gr cr g", _PER_WATT, "coefficient r"),
-    "noise_figure_db": Naming(
+    "gamma_per_w_km": ColumnNames("gamma", "gamma γ nonlinear nonlinearity", _PER_WATT, "coefficient"),
+    "effective_area_um2": ColumnNames(
+        "effective area", "area aeff", {"µm²": 1.0, "m²": 1e12}, "effective eff mode", "mfd"
+    ),
+    "raman_gain_per_w_km": ColumnNames("Raman gain", "raman gain efficiency gr cr g", _PER_WATT, "coefficient r"),
+    "noise_figure_db": ColumnNames(
         "noise figure", "nf noise", {"dB": 1.0}, f"figure effective eff equivalent {_AMPLIFIER}", "linear osnr"
     ),
-    "ripple_db": Naming("ripple", "ripple", {"dB": 1.0}, f"gain {_AMPLIFIER}", "linear nf noise"),
-    "pump_loss_db": Naming("pump loss", f"{_LOSS} il", {"dB": 1.0}, "insertion path", "input output", marks="pump"),
-    "gain_db": Naming("gain", "gain g", {"dB": 1.0}, _AMPLIFIER, "linear osnr"),
-    "input_loss_db": Naming("input loss", f"{_LOSS} il", {"dB": 1.0}, "input insertion", "output out pump"),
-    "output_loss_db": Naming("output loss", f"{_LOSS} il", {"dB": 1.0}, "output out insertion", "input pump"),
+    "ripple_db": ColumnNames("ripple", "ripple", {"dB": 1.0}, f"gain {_AMPLIFIER}", "linear nf noise"),
+    "pump_loss_db": ColumnNames(
+        "pump loss", f"{_LOSS} il", {"dB": 1.0}, "insertion path", "input output", preferred="pump"
+    ),
+    "gain_db": ColumnNames("gain", "gain g", {"dB": 1.0}, _AMPLIFIER, "linear osnr"),
+    "input_loss_db": ColumnNames("input loss", f"{_LOSS} il", {"dB": 1.0}, "input insertion", "output out pump"),
+    "output_loss_db": ColumnNames("output loss", f"{_LOSS} il", {"dB": 1.0}, "output out insertion", "input pump"),
 }
-
-
-def axes_of(key: str) -> tuple[str, ...]:
-    """The axes that a quantity may run along, the preferred one first."""
-    if key == "raman_gain_per_w_km":
-        return ("offset_thz",)
-    return ("wavelength_nm", "frequency_thz", *(["gain_db"] if key == "noise_figure_db" else []))
-
-
-def curve_columns(key: str, headings: Sequence[Heading]) -> tuple[int, int]:
-    """The indices of the axis and of the values of the quantity `key`."""
-    if not any(each.text for each in headings):
-        if len(headings) != 2:
-            raise InputError(f"the table has no header: add {axes_of(key)[0]},{key} above a row for each point")
-        return 0, 1
-    axis = find_axis(key, headings)[1]
-    wanted = VALUE_COLUMNS[key]
-    others = {index: each for index, each in enumerate(headings) if each.text and index != axis}
-    is_alone = len(others) == 1
-    others = {index: each for index, each in others.items() if not wanted.is_another(each)}
-    named = [index for index, each in others.items() if wanted.is_named(each)]
-    named = [index for index in named if others[index].unit in ("", *wanted.factors())] or named
-    marked = [index for index in named if not set(wanted.marks.split()).isdisjoint(others[index].words)]
-    plain = [index for index in marked or named if wanted.is_plainly_named(others[index])]
-    # A heading in another language, or a product's name, will do if it names no other quantity.
-    known = (*AXIS_COLUMNS.values(), *VALUE_COLUMNS.values())
-    unnamed = [index for index, each in others.items() if not any(column.is_named(each) for column in known)]
-    if found := plain or named or [index for index in unnamed if is_alone or others[index].unit in wanted.factors()]:
-        return axis, _only(found, headings, wanted)
-    raise InputError(f"no column of {wanted.title} among {quoted_headings(headings)}: head it {key}")
-
-
-def find_axis(key: str, headings: Sequence[Heading]) -> tuple[str, int]:
-    """The axis's name and the index of its column: by its name, or failing that by its unit."""
-    usable = {
-        index: each
-        for index, each in enumerate(headings)
-        if key == "raman_gain_per_w_km" or set(_SHIFT.split()).isdisjoint(each.words)
-    }
-    for by_name in (True, False):
-        for axis in axes_of(key):
-            column = AXIS_COLUMNS[axis]
-            if by_name:
-                found = [index for index, each in usable.items() if column.is_named(each)]
-            else:
-                found = [index for index, each in usable.items() if each.unit in column.factors().keys() - {"m", "db"}]
-            if found:
-                plain = [index for index in found if column.is_plainly_named(headings[index])]
-                return axis, _only(plain or found, headings, column)
-    titles = " or ".join(AXIS_COLUMNS[axis].title for axis in axes_of(key))
-    raise InputError(f"no column of {titles} among {quoted_headings(headings)}: head it {' or '.join(axes_of(key))}")
-
-
-def _only(found: list[int], headings: Sequence[Heading], column: Naming) -> int:
-    if len(found) > 1:
-        rivals = quoted_headings([headings[index] for index in found])
-        raise InputError(f"the columns {rivals} could each be the {column.title}: keep one")
-    return found[0]
-
-
-def quoted_headings(headings: Sequence[Heading]) -> str:
-    return ", ".join(shown(each.text) for each in headings[:8] if each.text)
 
 
 def read_curve(path: Path, key: str) -> Curve:
     """The curve of the quantity `key`. Errors and warnings do not name the path."""
-    table = read_table(path, partial(curve_columns, key), most_rows=MAX_CURVE_POINTS)
+    table = read_table(path, partial(_columns, key), most_rows=MAX_CURVE_POINTS)
     for row in np.flatnonzero(np.isinf(table.values).any(axis=1))[:1]:
         raise InputError(f"line {table.lines[row]}: a curve's numbers must be finite")
     axis, factor = _axis(table, key)
     points = _scaled(table.values[:, 0], factor)
+    column = _VALUE_COLUMNS[key]
     is_raman = axis == "offset_thz"
     headed = without_conditions(table.headings[1]) if is_raman else table.headings[1]
-    values = _scaled(table.values[:, 1], VALUE_COLUMNS[key].factor(headed))
+    values = _scaled(table.values[:, 1], column.factor(headed))
     lines = table.lines
-    if headed.text and not VALUE_COLUMNS[key].is_certain(headed):
+    is_certain = column.is_plainly_named(headed) or headed.unit in column.factors().keys() - {"db"}
+    if headed.text and not is_certain:
         warn_input(f"the column {shown(table.headings[1].text)} is read as {key}: head it so to confirm that")
     if is_raman:
         points, values, lines = _gain_side(points, values, lines)
@@ -201,24 +149,75 @@ def read_curve(path: Path, key: str) -> Curve:
     return Curve(**{axis: points}, value=values)
 
 
+def _axes_of(key: str) -> tuple[str, ...]:
+    """The axes that a quantity may run along, the preferred one first."""
+    if key == "raman_gain_per_w_km":
+        return ("offset_thz",)
+    return ("wavelength_nm", "frequency_thz", *(["gain_db"] if key == "noise_figure_db" else []))
+
+
+def _columns(key: str, headings: Sequence[Heading]) -> tuple[int, int]:
+    """The indices of the axis and of the values of the quantity `key`."""
+    if not has_header(headings, f"{_axes_of(key)[0]},{key}"):
+        return 0, 1
+    axis = _find_axis(key, headings)[1]
+    wanted = _VALUE_COLUMNS[key]
+    others = {index: each for index, each in enumerate(headings) if each.text and index != axis}
+    is_alone = len(others) == 1
+    others = {index: each for index, each in others.items() if not wanted.is_another(each)}
+    named = [index for index, each in others.items() if wanted.is_named(each)]
+    named = [index for index in named if others[index].unit in ("", *wanted.factors())] or named
+    preferred = [index for index in named if not set(wanted.preferred.split()).isdisjoint(others[index].words)]
+    plain = [index for index in preferred or named if wanted.is_plainly_named(others[index])]
+    # A heading in another language, or a product's name, will do if it names no other quantity.
+    known = (*AXIS_COLUMNS.values(), *_VALUE_COLUMNS.values())
+    unnamed = [index for index, each in others.items() if not any(column.is_named(each) for column in known)]
+    if found := plain or named or [index for index in unnamed if is_alone or others[index].unit in wanted.factors()]:
+        return axis, _only(found, headings, wanted)
+    raise missing_column(wanted.title, headings, key)
+
+
+def _find_axis(key: str, headings: Sequence[Heading]) -> tuple[str, int]:
+    """The axis's name and the index of its column: by its name, or failing that by its unit."""
+    usable = {
+        index: each
+        for index, each in enumerate(headings)
+        if key == "raman_gain_per_w_km" or set(_SHIFT.split()).isdisjoint(each.words)
+    }
+    for matches in (ColumnNames.is_named, ColumnNames.has_own_unit):
+        for axis in _axes_of(key):
+            column = AXIS_COLUMNS[axis]
+            if found := [index for index, each in usable.items() if matches(column, each)]:
+                plain = [index for index in found if column.is_plainly_named(headings[index])]
+                return axis, _only(plain or found, headings, column)
+    titles = " or ".join(AXIS_COLUMNS[axis].title for axis in _axes_of(key))
+    raise missing_column(titles, headings, " or ".join(_axes_of(key)))
+
+
+def _only(found: list[int], headings: Sequence[Heading], column: ColumnNames) -> int:
+    if len(found) > 1:
+        names = quoted_headings([headings[index] for index in found])
+        raise InputError(f"the columns {names} could each be the {column.title}: keep one")
+    return found[0]
+
+
 def _axis(table: NumberTable, key: str) -> tuple[str, float]:
     """The axis and the factor to its unit. What the heading leaves out, the size of the numbers may tell."""
     found = table.headings[0]
     size = np.abs(table.values[:, 0]).max()
     if found.text:
-        axis = find_axis(key, [found])[0]
+        axis = _find_axis(key, [found])[0]
         if found.unit or axis in ("offset_thz", "gain_db"):
             return axis, AXIS_COLUMNS[axis].factor(found)
         low, high = RANGES[axis].possible
-        return axis, next(
-            (each for each in AXIS_COLUMNS[axis].units.values() if low <= float(size) * each <= high), 1.0
-        )
-    for axis in axes_of(key):
+        factors = AXIS_COLUMNS[axis].units.values()
+        return axis, next((each for each in factors if low <= float(size) * each <= high), 1.0)
+    for axis in _axes_of(key):
         low, high = RANGES[axis].possible if axis in ("wavelength_nm", "frequency_thz") else (5, 100)
         if low <= size <= high:
             warn_input(f"the table has no header, and is read as {axis},{key}: add that line to confirm it")
             return axis, 1.0
-    raise InputError(f"the table has no header: add a line such as {axes_of(key)[0]},{key}")
+    raise InputError(f"the table has no header: add a line such as {_axes_of(key)[0]},{key}")
 
 
 def _scaled(values: Vector, factor: float) -> Vector:
@@ -241,9 +240,7 @@ def _gain_side(offset_thz: Vector, gain: Vector, lines: Lines) -> tuple[Vector, 
         side = offset_thz <= 0
     distance_thz = np.abs(offset_thz)
     order = np.argsort(distance_thz[side])
-    mirrored = (
-        np.interp(distance_thz, distance_thz[side][order], gain[side][order], right=0) if side.any() else 0 * gain
-    )
+    mirrored = np.interp(distance_thz, distance_thz[side][order], gain[side][order], right=0) if side.any() else 0
     differs = ~side & (gain > _RAMAN_NOISE * peak) & (np.abs(gain - mirrored) > _RAMAN_NOISE * peak)
     for row in np.flatnonzero(differs)[:1]:
         raise InputError(

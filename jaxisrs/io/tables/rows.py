@@ -8,15 +8,15 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from jaxisrs.errors import InputError, warn_input
-from jaxisrs.io.tables.cells import NOT_COMPUTED, RECALCULATE, is_number
+from jaxisrs.io.tables.cells import NOT_COMPUTED, RECALCULATE, is_gap, is_number
 
 SPACES = " "
 SAMPLE_ROWS = 1_000  # the header must be among these
-MAX_LINE_CHARACTERS = 200_000
 
+_MOST_LINE_CHARACTERS = 200_000
 _SEPARATORS = (";", "\t", "|", SPACES, ",")  # a comma comes last, since it may be a decimal mark
 _COMMENT = re.compile(r" *(?:#+|%+|!|//)")
 # Such as #N/A or #DIV/0!, before more cells or alone.
@@ -28,7 +28,7 @@ _CLOSING_COMMENT = re.compile(r"\s#\s[^\"]*$")
 _RULE = re.compile(r" *(?:```\w*|(?=.*(?:---|===|\*\*\*))[-=*+|:,;\s]++|\"?sep=.\"?) *", re.I)
 _IN_SQUARE_BRACKETS = r"\[[^\[\]]*+\]"
 _IN_ROUND_BRACKETS = r"\((?:[^()]|\([^()]*+\))*+\)"
-# Spaces inside quotes or brackets, as in 1/(W km), part no cells.
+# Spaces inside quotes or brackets, as in 1/(W km), separate no cells.
 _SPACED_CELL = re.compile(
     rf'"([^"]*+)"|({_IN_SQUARE_BRACKETS}|(?:{_IN_ROUND_BRACKETS}|{_IN_SQUARE_BRACKETS}|[^ \t])++)'
 )
@@ -36,18 +36,23 @@ _ONLY_NUMBERS = re.compile(r"[-+−\d.,eE \t]++")
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t]) *+"[^"]*+$')
 _QUOTED_RECORD = re.compile(r'(?:[^"\n]++|"[^"]*+"(?![^,;\t\n"]))*+(?![^\n])')
 
-MAX_UNPACKING = 6  # times the limit on the file's size; 100,000 rows of two numbers unpack to about 13 MB
+_MOST_UNPACKING = 6  # times the limit on the file's size; 100,000 rows of two numbers unpack to about 13 MB
 _EXCEL_ROWS = 1_048_576
 _FORMULA_RESULT = re.compile(rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f\b[^<>]*+/>)\s*+(?:<(?:\w+:)?v>([^<]*+))?")
 # A program that cannot compute formulas asks the next spreadsheet to.
 _AWAITS_CALCULATION = re.compile(rb'fullCalcOnLoad="(?:1|true)"|calcOnSave="(?:0|false)"')
+
+_Sheet: TypeAlias = Any  # openpyxl has no types
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]  # trimmed, with no empty ones at the end
     text: str
-    is_comment: bool = False
+    is_comment: bool
+
+    def cells_at(self, columns: Sequence[int]) -> list[str]:
+        return [self.cells[index] if index < len(self.cells) else "" for index in columns]
 
 
 def separator_of(text: str) -> str:
@@ -75,22 +80,37 @@ def text_rows(text: str, separator: str) -> Iterator[Row]:
 def split_cells(line: str, separator: str) -> list[str]:
     if separator == SPACES:
         plain = not re.search(r'["(\[]', line)
-        return trimmed(line.split() if plain and line.isascii() else [a or b for a, b in _SPACED_CELL.findall(line)])
+        return _trimmed(line.split() if plain and line.isascii() else [a or b for a, b in _SPACED_CELL.findall(line)])
     try:
         quoted = csv.reader(io.StringIO(line), delimiter=separator, skipinitialspace=True) if '"' in line else None
-        return trimmed(next(quoted) if quoted else line.split(separator))
+        return _trimmed(next(quoted) if quoted else line.split(separator))
     except csv.Error:  # an enormous cell
-        return trimmed(line.split(separator))
+        return _trimmed(line.split(separator))
 
 
-def trimmed(cells: list[str]) -> list[str]:
+def sheets(data: bytes, most_bytes: int) -> list[tuple[str, Iterator[Row]]]:
+    """The name and the rows of each visible sheet."""
+    with _as_workbook():
+        results, awaits_calculation = _inspect(data, _MOST_UNPACKING * most_bytes)
+        stored = _visible_sheets(data, as_values=True)
+        # XlsxWriter, which pandas uses, stores 0 for every formula.
+        has_false_zeros = b"0" in results and awaits_calculation
+        written = _visible_sheets(data, as_values=False) if has_false_zeros else [None] * len(stored)
+    if b"" in results:
+        warn_input(f"some formulas have no stored result, and count as empty: {RECALCULATE}")
+    if results - {b""} == {b"0"} and not has_false_zeros:
+        warn_input(f"every formula's stored result is 0. If they were never computed, {RECALCULATE}")
+    return [(sheet.title, _rows(sheet, twin, most_bytes)) for sheet, twin in zip(stored, written, strict=True)]
+
+
+def _trimmed(cells: list[str]) -> list[str]:
     cells = list(map(str.strip, cells))
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-def uncommented(line: str) -> tuple[str, bool]:
+def _uncommented(line: str) -> tuple[str, bool]:
     """A line without the mark that makes it a comment, and whether it had one."""
     mark = _COMMENT.match(line)
     if not mark or _SPREADSHEET_ERROR.match(line) or _NUMBERED_ROW.match(line):
@@ -127,37 +147,38 @@ def _lines(text: str) -> Iterator[tuple[int, str, bool]]:
     """Each line's number, its text, and whether it is a comment. A quoted cell may run over a few lines."""
     lines = re.finditer(r"[^\n]*+\n?", text)
     number = 0
+    above = ""
     for found in lines:
         number += 1
-        if found.end() - found.start() > MAX_LINE_CHARACTERS:
-            raise InputError(f"line {number} is longer than the limit of {MAX_LINE_CHARACTERS:,} characters")
-        line, is_comment = uncommented(found[0].rstrip("\n\x1a"))
+        if found.end() - found.start() > _MOST_LINE_CHARACTERS:
+            raise InputError(f"line {number} is longer than the limit of {_MOST_LINE_CHARACTERS:,} characters")
+        line, is_comment = _uncommented(found[0].rstrip("\n\x1a"))
         more = 0
         if line.count('"') % 2 and not is_comment and _OPEN_QUOTE.search(line):
             whole = _QUOTED_RECORD.match(text, found.start(), found.end() + 2_000)
             more = whole[0].count("\n") if whole else 0
             line = " ".join([line, *(each[0].rstrip("\n") for each in islice(lines, more))])
         if line and not line.isspace() and not _RULE.fullmatch(line):
-            yield number, _CLOSING_COMMENT.sub("", line) if "#" in line else line, is_comment
+            if "#" in line:
+                line = _without_closing_comment(line, above)
+            above = above if is_comment else line
+            yield number, line, is_comment
         number += more
 
 
-def sheets(data: bytes, most_bytes: int) -> list[tuple[str, Iterator[Row]]]:
-    """The name and the rows of each visible sheet."""
-    with _as_workbook():
-        results, awaits_calculation = _inspect(data, MAX_UNPACKING * most_bytes)
-        stored = _visible_sheets(data, as_values=True)
-        # XlsxWriter, which pandas uses, stores 0 for every formula.
-        has_false_zeros = b"0" in results and awaits_calculation
-        written = _visible_sheets(data, as_values=False) if has_false_zeros else [None] * len(stored)
-    if b"" in results:
-        warn_input(f"some formulas have no stored result, and count as empty: {RECALCULATE}")
-    if results - {b""} == {b"0"} and not has_false_zeros:
-        warn_input(f"every formula's stored result is 0. If they were never computed, {RECALCULATE}")
-    return [(sheet.title, _rows(sheet, twin, most_bytes)) for sheet, twin in zip(stored, written, strict=True)]
+def _without_closing_comment(line: str, above: str) -> str:
+    """A # between spaces begins a comment, except after words in a row of numbers that fits under the row `above`."""
+    separator = next((each for each in ";\t|," if each in above), ",")
+    for kept in (line, re.sub(r'\s#\s[^"#]*$', "", line)):  # a comment may follow a label such as `run # 5`
+        cells = split_cells(kept, separator)
+        marked = [found[1].strip() for cell in cells if (found := re.match(r"(|.*?\s)#(?:\s|$)", cell))]
+        are_labels = not any(is_gap(start) or all(map(is_number, start.split())) for start in marked)
+        if are_labels and any(map(is_number, cells)) and len(cells) <= above.count(separator) + 1:
+            return kept
+    return _CLOSING_COMMENT.sub("", line)
 
 
-def _visible_sheets(data: bytes, *, as_values: bool) -> list[Any]:
+def _visible_sheets(data: bytes, *, as_values: bool) -> list[_Sheet]:
     import openpyxl
 
     with warnings.catch_warnings():
@@ -194,21 +215,21 @@ def _inspect(data: bytes, most_unpacked_bytes: int) -> tuple[set[bytes], bool]:
     return results, awaits_calculation
 
 
-def _rows(sheet: Any, with_formulas: Any, most_cells: int) -> Iterator[Row]:
+def _rows(sheet: _Sheet, with_formulas: _Sheet | None, most_cells: int) -> Iterator[Row]:
     count = 0
     with _as_workbook():
         for line, values in enumerate(_values(sheet, with_formulas), 1):
             count += len(values)
             if count > most_cells or line > _EXCEL_ROWS:
                 raise InputError(f"the sheet is larger than the limit of {most_cells:,} cells in {_EXCEL_ROWS:,} rows")
-            if cells := trimmed([_text(value) for value in values]):
-                first, is_comment = uncommented(",".join(cells))
+            if cells := _trimmed([_text(value) for value in values]):
+                first, is_comment = _uncommented(",".join(cells))
                 if is_comment:
                     cells[0] = cells[0].lstrip("#%!/ ")
                 yield Row(line, cells, first, is_comment)
 
 
-def _values(sheet: Any, with_formulas: Any) -> Iterator[Sequence[Any]]:
+def _values(sheet: _Sheet, with_formulas: _Sheet | None) -> Iterator[Sequence[object]]:
     """Each row's values. Given the same sheet `with_formulas`, a formula's result of 0 is marked as not computed."""
     sheet.reset_dimensions()  # some programs state a wrong size, and rows past it would be lost
     rows = sheet.iter_rows(values_only=True)
@@ -223,7 +244,7 @@ def _values(sheet: Any, with_formulas: Any) -> Iterator[Sequence[Any]]:
         ]
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, float):
         return re.sub(r"(\.\d{3})$", r"\g<1>0", repr(value))  # 1.2340 cannot be taken for thousands
     return "" if value is None else str(value)

@@ -3,7 +3,7 @@
 import re
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
@@ -13,9 +13,19 @@ from jaxtyping import Float, Int
 
 from jaxisrs.errors import InputError, located, muted, warn_input
 from jaxisrs.io.files import MAX_FILE_BYTES, read_bytes
-from jaxisrs.io.tables.cells import decimal_mark, is_number, number, plain_numbers
-from jaxisrs.io.tables.header import Select, find_header, is_footer, is_gap, is_remark, is_summary
-from jaxisrs.io.tables.headings import Heading, heading, is_unit
+from jaxisrs.io.tables.cells import (
+    TWO_LETTERS,
+    begins_as_number,
+    decimal_mark,
+    is_gap,
+    is_missing_value,
+    is_number,
+    is_remark,
+    is_summary,
+    number,
+    plain_numbers,
+)
+from jaxisrs.io.tables.headings import Heading, Select, find_header, is_unit
 from jaxisrs.io.tables.rows import SAMPLE_ROWS, SPACES, Row, separator_of, sheets, text_rows
 from jaxisrs.io.text import decode, shown
 
@@ -31,8 +41,9 @@ class NumberTable:
     headings: tuple[Heading, ...]
     values: Float[np.ndarray, "rows columns"]
     lines: Int[np.ndarray, " rows"]
-    other_headings: tuple[Heading, ...] = ()  # of the columns that were not chosen
-    notes: tuple[str, ...] = ()  # the lines above and below the numbers, such as an instrument's settings
+    other_headings: tuple[Heading, ...]  # of the columns that were not chosen
+    notes: tuple[str, ...]  # the lines above and below the numbers, such as an instrument's settings
+    labels: dict[str, list[str]]  # a cell for each row, in the columns that were asked for as text
 
 
 @dataclass(frozen=True)
@@ -46,20 +57,14 @@ class _Layout:
     above: list[Row]
 
 
-def named_columns(headings: Sequence[Heading]) -> list[int]:
-    """Every column that has a heading."""
-    if columns := [index for index, each in enumerate(headings) if each.text]:
-        return columns
-    raise InputError("the table has no header: add a line that names each column")
-
-
 def read_table(
     path: Path,
-    select: Select = named_columns,
+    select: Select,
     *,
     most_rows: int,
     most_bytes: int = MAX_FILE_BYTES,
     skips_gaps: bool = False,
+    label_columns: Callable[[Sequence[Heading]], Mapping[str, int]] = lambda _: {},
 ) -> NumberTable:
     """Read a table. Errors and warnings name the line but not the path: wrap the call in `located(path)`.
 
@@ -71,12 +76,13 @@ def read_table(
         most_rows: The limit on rows of numbers.
         most_bytes: The limit on the file's size.
         skips_gaps: Whether a row with no value in the last chosen column is skipped with a warning, and not refused.
+        label_columns: From the header, the index of each column to keep as text, by its name in `labels`.
     """
     data = read_bytes(path, most_bytes)
     if data.startswith(_WORKBOOK_START):
         name, layout = _sheet_with_table(data, select, most_bytes)
         with located(f"sheet {shown(name)}"):
-            return _read_body(layout, most_rows, skips_gaps)
+            return _read_body(layout, most_rows, skips_gaps, label_columns(layout.headings))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("this is an old or encrypted Excel workbook: save it as .xlsx or CSV")
     text = decode(data)
@@ -84,7 +90,8 @@ def read_table(
     if "\0" in text:
         raise InputError("this is not a text table or an .xlsx workbook")
     separator = separator_of(text)
-    return _read_body(_layout(text_rows(text, separator), separator, select), most_rows, skips_gaps)
+    layout = _layout(text_rows(text, separator), separator, select)
+    return _read_body(layout, most_rows, skips_gaps, label_columns(layout.headings))
 
 
 def text_lines(path: Path) -> Iterator[tuple[str, str]]:
@@ -164,73 +171,72 @@ def _first_data_row(sample: list[Row], numeric: list[frozenset[int]]) -> int:
     return next(index for index, each in enumerate(numeric) if each >= usual)
 
 
-def _read_body(layout: _Layout, most_rows: int, skips_gaps: bool) -> NumberTable:
+def _read_body(layout: _Layout, most_rows: int, skips_gaps: bool, label_columns: Mapping[str, int]) -> NumberTable:
+    too_long = InputError(f"the table has more than the limit of {most_rows:,} rows")
     values = array("d")
     lines = array("q")
+    labels: dict[str, list[str]] = {name: [] for name in label_columns}
     footer: list[Row] = []
     for row in _data_rows(layout, skips_gaps):
         if len(lines) + len(footer) >= most_rows + SAMPLE_ROWS:
-            break
+            raise too_long
         try:
             numbers = _numbers(row, layout)
         except InputError:
-            if not lines and is_remark(row):  # such as the row of comments that Origin puts below the units
+            if not lines and is_remark(row.cells):  # such as the row of comments that Origin puts below the units
                 warn_input(f"line {row.line} skipped as a remark: {shown(row.text)}")
-                continue
-            if not lines or not (footer or _starts_footer(row, layout)):
+            elif lines and (footer or _starts_footer(row, layout)):
+                footer.append(row)
+            else:
                 raise
-            footer.append(row)
             continue
         if footer:
             _numbers(footer[0], layout)  # raises: that was a bad row and no footer
         values.extend(numbers)
         lines.append(row.line)
-    else:
-        if not lines:
-            raise InputError("no row has a number in every column that is read")
-        if len(lines) <= most_rows:
-            _warn_of(footer)
-            return NumberTable(
-                headings=tuple(layout.headings[index] for index in layout.columns),
-                values=np.frombuffer(values).reshape(len(lines), -1),
-                lines=np.frombuffer(lines, np.int64),
-                other_headings=tuple(each for index, each in enumerate(layout.headings) if index not in layout.columns),
-                notes=tuple(row.text for row in layout.above + footer),
-            )
-    raise InputError(f"the table has more than the limit of {most_rows:,} rows")
+        for name, index in label_columns.items():
+            labels[name] += row.cells_at([index])
+    if not lines:
+        raise InputError("no row has a number in every column that is read")
+    if len(lines) > most_rows:
+        raise too_long
+    if footer:
+        place = f"line {footer[0].line}" if len(footer) == 1 else f"lines {footer[0].line} to {footer[-1].line}"
+        warn_input(f"{place} skipped as a footer: {shown(footer[0].text)}")
+    return NumberTable(
+        headings=tuple(layout.headings[index] for index in layout.columns),
+        values=np.frombuffer(values).reshape(len(lines), -1),
+        lines=np.frombuffer(lines, np.int64),
+        other_headings=tuple(each for index, each in enumerate(layout.headings) if index not in layout.columns),
+        notes=tuple(row.text for row in layout.above + footer),
+        labels=labels,
+    )
 
 
 def _data_rows(layout: _Layout, skips_gaps: bool) -> Iterator[Row]:
     """Without comments, and rows that hold only a note beside the table. A gap has nothing in the last column read."""
-    blank = [index for index, each in enumerate([*layout.headings, heading("")]) if not each.text]
+    blank = [index for index, each in enumerate(layout.headings) if not each.text] + [len(layout.headings)]
     left = max((index for index in blank if index < min(layout.columns)), default=0)
     right = min(index for index in blank if index > max(layout.columns))
     skipped = defaultdict(list)
     for row in layout.rows:
         cells = row.cells
-        if row.is_comment or (re.match(r"#\d", cells[0]) and not _has_numbered_label(row, layout)):
-            chosen = [cell.lstrip("#") for cell in _chosen(row, layout)]
+        is_numbered = re.match(r"#\d", cells[0])  # a label such as #2, or else a number that was commented out
+        is_label = is_numbered and 0 not in layout.columns and (layout.has_labels or not is_number(cells[0][1:]))
+        if row.is_comment or (is_numbered and not is_label):
+            chosen = [cell.lstrip("#") for cell in row.cells_at(layout.columns)]
             if all(map(is_number, chosen)) or all(map(is_number, ["", *cells][-len(chosen) :])):
                 skipped["of numbers that are marked as comments"].append(row.line)
         elif not any(cells[left : right + 1]) or cells == ["[EndOfFile]"]:
             continue
-        elif not skips_gaps or not is_gap(_chosen(row, layout)[-1]) or not any(map(is_number, cells)):
+        elif not skips_gaps or not is_gap(row.cells_at(layout.columns)[-1]) or not any(map(is_number, cells)):
             yield row
         elif layout.separator == SPACES and len(cells) != len(layout.headings):
             yield row  # to be refused, since its cells have shifted
-        elif any(_chosen(row, layout)):  # or else it belongs to a longer trace beside this one
+        elif any(row.cells_at(layout.columns)):  # or else it belongs to a longer trace beside this one
             skipped["with no value"].append(row.line)
     for kind, lines in skipped.items():
         warn_input(f"{len(lines):,} row(s) {kind} are skipped, the first on line {lines[0]}")
-
-
-def _has_numbered_label(row: Row, layout: _Layout) -> bool:
-    """`#2` labels a row, unless the first column holds numbers: there it is a 2 that was commented out."""
-    return 0 not in layout.columns and (layout.has_labels or not is_number(row.cells[0][1:]))
-
-
-def _chosen(row: Row, layout: _Layout) -> list[str]:
-    return [row.cells[index] if index < len(row.cells) else "" for index in layout.columns]
 
 
 def _numbers(row: Row, layout: _Layout) -> list[float]:
@@ -238,17 +244,17 @@ def _numbers(row: Row, layout: _Layout) -> list[float]:
         _refuse_misaligned(row, layout)
     if is_summary(row.cells[0], among_labels=layout.has_labels):
         raise InputError(f"line {row.line}: {shown(row.cells[0])} is not a number")
-    chosen = _chosen(row, layout)
-    return plain_numbers(chosen, layout.mark) or list(_careful_numbers(chosen, row.line, layout))
-
-
-def _careful_numbers(chosen: Iterable[str], line: int, layout: _Layout) -> Iterator[float]:
+    chosen = row.cells_at(layout.columns)
+    if plain := plain_numbers(chosen, layout.mark):
+        return plain
+    numbers = []
     for index, cell in zip(layout.columns, chosen, strict=True):
         try:
-            yield number(cell, layout.mark)
+            numbers.append(number(cell, layout.mark))
         except InputError as error:
             column = shown(layout.headings[index].text) if layout.headings[index].text else index + 1
-            raise InputError(f"line {line}, column {column}: {error}") from None
+            raise InputError(f"line {row.line}, column {column}: {error}") from None
+    return numbers
 
 
 def _refuse_misaligned(row: Row, layout: _Layout) -> None:
@@ -263,11 +269,21 @@ def _refuse_misaligned(row: Row, layout: _Layout) -> None:
 
 
 def _starts_footer(row: Row, layout: _Layout) -> bool:
-    is_overlong = layout.separator == SPACES and len(row.cells) > len(layout.headings)
-    return is_footer(row, _chosen(row, layout), has_labels=layout.has_labels, is_overlong=is_overlong)
-
-
-def _warn_of(footer: list[Row]) -> None:
-    if footer:
-        lines = f"line {footer[0].line}" if len(footer) == 1 else f"lines {footer[0].line} to {footer[-1].line}"
-        warn_input(f"{lines} skipped as a footer: {shown(footer[0].text)}")
+    """Whether a row that cannot be read, below at least one that can, begins a footer."""
+    chosen = row.cells_at(layout.columns)
+    first, *others = filter(None, row.cells)
+    opening = " ".join([first, *others[:1]])
+    if any(is_summary(cell) for cell in (first, *chosen)):
+        return True  # Mean,0.26
+    if is_missing_value(first):
+        return False  # n/a,0.26
+    if opening[0].isdigit() and is_unit(opening.lstrip("0123456789., ")):
+        return False  # 1550 nm
+    if others and (begins_as_number(first) or not any(map(str.isalnum, first))):
+        is_sentence = layout.separator == SPACES and len(row.cells) > len(layout.headings)
+        return is_sentence and not is_number(others[-1])  # "4 rows exported", but not "1O5,0.26" or "-,0.26"
+    if layout.has_labels and any(map(is_number, chosen)):
+        return False  # case 7,100,oops
+    if others and re.search(r"\d{3}$", first):
+        return False  # ca1550,0.26
+    return bool(TWO_LETTERS.search(first))  # End of data

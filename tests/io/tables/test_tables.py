@@ -44,6 +44,10 @@ def each_row(form):
     return "".join(form.format(nm=nm, loss=loss, index=i) + "\n" for i, (nm, loss) in enumerate(SHEET[1:]))
 
 
+def named_columns(headings):
+    return [index for index, each in enumerate(headings) if each.text]
+
+
 @pytest.fixture(scope="module")
 def saved(tmp_path_factory):
     path = tmp_path_factory.mktemp("tables") / "table.csv"
@@ -269,7 +273,7 @@ def test_a_batchs_pump_is_not_taken_for_0_mw(saved):
         sheet.write_row(0, 0, ["pump_1_mw", "pump_2_mw"])
         sheet.write_row(1, 0, [300, "=A2/2"])
     with pytest.raises(ji.InputError, match=r"line 2, column 'pump_2_mw': its formula was never computed"):
-        read_table(saved(file.getvalue()), most_rows=9)
+        read_table(saved(file.getvalue()), named_columns, most_rows=9)
 
 
 def test_a_formula_with_its_result_or_in_another_column_does_no_harm(saved):
@@ -399,7 +403,7 @@ def test_a_heading_is_words_and_a_unit(text):
 
 
 def test_the_general_reader_gives_every_named_column_with_line_numbers(saved):
-    table = read_table(saved("Points\n\n;a (mW);b_dbm\n0;1,5;-inf\n\n1;2;−3\n"), most_rows=2)
+    table = read_table(saved("Points\n\n;a (mW);b_dbm\n0;1,5;-inf\n\n1;2;−3\n"), named_columns, most_rows=2)
     assert [(each.words, each.unit) for each in table.headings] == [(("a",), "mw"), (("b",), "dbm")]
     assert table.values.tolist() == [[1.5, -np.inf], [2, -3]]
     assert table.lines.tolist() == [4, 6]
@@ -453,11 +457,11 @@ def test_a_loss_of_some_part_is_not_preferred_to_the_insertion_loss(saved):
 
 def test_a_bad_cell_is_no_gap(saved):
     with pytest.raises(ji.InputError, match=r"line 3.*'2O' is not a number"):
-        read_table(saved("f,snr\n190,20\n191,2O\n192,20\n"), most_rows=9, skips_gaps=True)
+        read_table(saved("f,snr\n190,20\n191,2O\n192,20\n"), named_columns, most_rows=9, skips_gaps=True)
 
 
 def test_one_column_may_have_decimal_commas(saved):
-    assert read_table(saved("Pump (mW)\n100,5\n200\n"), most_rows=9).values.tolist() == [[100.5], [200]]
+    assert read_table(saved("Pump (mW)\n100,5\n200\n"), named_columns, most_rows=9).values.tolist() == [[100.5], [200]]
 
 
 @settings(max_examples=60, derandomize=True, deadline=None, database=None)
@@ -474,7 +478,7 @@ def test_any_numbers_are_read_exactly(saved, rows, marks, encoding):
         *([repr(x).replace(".", marks[1]) for x in r] for r in rows),
     ]
     text = "\n".join(map(marks[0].join, lines))
-    assert read_table(saved(text.encode(encoding)), most_rows=5).values.tolist() == rows
+    assert read_table(saved(text.encode(encoding)), named_columns, most_rows=5).values.tolist() == rows
 
 
 @settings(max_examples=400, derandomize=True, deadline=None, database=None)
@@ -494,3 +498,24 @@ def test_a_damaged_table_gives_a_curve_or_our_own_error(saved, content, key, dat
             return
     assert np.isfinite(curve.value).all()
     assert (np.diff(curve.points) > 0).all()
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t"])
+@pytest.mark.parametrize("place", [0, 1, 2])
+def test_labels_come_with_their_rows_and_a_number_sign_in_one_is_no_comment(saved, separator, place):
+    def line(label, *cells, comment=""):
+        return separator.join([*cells[:place], label, *cells[place:]]) + comment + "\n"
+
+    text = line("case", "a_mw", "b_mw", comment=" # of May") + line("run # 5", "1", "2") + "# left out\n"
+    text += line("pump # A", "3", "4", comment=" # best") if place < 2 else line("pump # A", "3", "4")
+    text += line("last", "5", "6", comment=f" # was 7{separator} 8")
+    numbers = [index for index in range(3) if index != place]
+    table = read_table(saved(text), lambda _: numbers, most_rows=9, label_columns=lambda _: {"case": place})
+    assert table.values.tolist() == [[1, 2], [3, 4], [5, 6]]
+    assert table.labels == {"case": ["run # 5", "pump # A", "last"]}
+
+
+def test_a_comment_may_follow_a_gap(saved):
+    with pytest.warns(ji.InputWarning, match="with no value"):
+        table = read_table(saved("f,snr\n190,20\n191,n/a # off\n192,21\n"), named_columns, most_rows=9, skips_gaps=True)
+    assert table.values.tolist() == [[190, 20], [192, 21]]

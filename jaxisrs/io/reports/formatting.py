@@ -2,11 +2,11 @@
 
 import json
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import ArrayLike, Float, Int
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.link import Channels
@@ -24,14 +24,15 @@ _EXTENDED_C_NM = (1523.5, 1573.5)  # what the widest C-band amplifiers carry
 _LEAST_SHARE = 0.2  # of the channels, so that a band's edges do not count
 
 
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    """Right-aligned columns. They are never cut to the terminal's width, which would hide digits."""
+def aligned(rows: Sequence[Sequence[str]], left: Collection[int] = ()) -> str:
+    """Columns, flush right except those in `left`. No terminal's width cuts them, which would hide digits."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "".join("  ".join(map(str.rjust, row, widths)) + "\n" for row in rows)
+    formats = [f"{'<' if index in left else '>'}{width}" for index, width in enumerate(widths)]
+    return "".join("  ".join(map(format, row, formats)) + "\n" for row in rows)
 
 
-def fixed(value: float, decimals: int = 2) -> str:
-    return f"{value:z.{decimals}f}" if math.isfinite(value) else "-"
+def fixed(value: float, decimals: int = 2, sign: str = "") -> str:
+    return f"{value:{sign}z.{decimals}f}" if math.isfinite(value) else "-"
 
 
 def extremes(values: np.ndarray) -> str:
@@ -41,13 +42,17 @@ def extremes(values: np.ndarray) -> str:
     return " to ".join(dict.fromkeys([fixed(values.min()), fixed(values.max())]))
 
 
-def with_nulls(values: Any) -> Any:
+def total_dbm(power_dbm: Float[np.ndarray, " lit"]) -> str:
+    return fixed(10 * np.log10(np.sum(10 ** (power_dbm / 10)))) if len(power_dbm) else "-"
+
+
+def with_nulls(values: ArrayLike) -> Any:
     """A number or an array as plain data, with `None` for a value that is not finite."""
     numbers = np.asarray(values, dtype=float)
     return np.where(np.isfinite(numbers), numbers, np.array(None)).tolist()
 
 
-def json_text(report: dict[str, Any]) -> str:
+def json_text(report: Mapping[str, object]) -> str:
     return json.dumps(report, allow_nan=False) + "\n"
 
 
