@@ -1,9 +1,8 @@
-"""`enable_cache`, and keeping its folder private, sound and small. Other processes may be using it too."""
+"""`enable_cache`, and keeping its folder private, undamaged and small. Other processes may be using it too."""
 
 import os
 import re
 import zlib
-from collections.abc import Iterable
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -12,97 +11,18 @@ import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxisrs.cache.programs import StoredPrograms
+from jaxisrs.cache.programs import JAX_THRESHOLD, StoredPrograms
 from jaxisrs.numerics.compiling import use_store
 
 MAX_CACHE_BYTES = 1_000_000_000
 
 _ZSTD_MARK = b"\x28\xb5\x2f\xfd"
-
-
 _PROGRAMS = "jaxisrs-programs"
 # Only files with these names are ever removed.
 _PROGRAM = r"[0-9a-f]{40}\.program(-refused|\.[0-9a-f]{8})?"
 _JAX_ENTRY = r".+-[0-9a-f]{64}-cache"
 
-
-def trim(files: Iterable[Path]) -> None:
-    """Remove the files that were used longest ago, until the rest fit in `MAX_CACHE_BYTES`."""
-    by_age = sorted(_with_status(files), key=lambda each: max(each[1].st_atime, each[1].st_mtime), reverse=True)
-    total_bytes = 0
-    for file, status in by_age:
-        total_bytes += status.st_size
-        if total_bytes > MAX_CACHE_BYTES:
-            with suppress(OSError):
-                file.unlink()
-
-
-def drop_damaged_entries(entries: Iterable[Path], ledger: Path) -> None:
-    """Remove each of JAX's entries that does not unpack. JAX would warn of it at every run, and never replace it.
-
-    The ledger lists the entries that have been checked as they now are.
-    """
-    checked: set[str] = set()
-    with suppress(OSError):
-        checked = set(ledger.read_text(errors="replace").splitlines())
-    sound = set()
-    for file, status in _with_status(entries):
-        stamp = f"{file.name} {status.st_size} {status.st_mtime_ns}"
-        with suppress(OSError):
-            if stamp in checked or _unpacks(file.read_bytes()):
-                sound.add(stamp)
-            else:
-                file.unlink()
-    if sound != checked:
-        with suppress(OSError):
-            ledger.write_text("\n".join(sound), errors="replace")
-
-
-def _with_status(files: Iterable[Path]) -> list[tuple[Path, os.stat_result]]:
-    found = []
-    for file in files:
-        with suppress(OSError):
-            found.append((file, file.stat()))
-    return found
-
-
-def _unpacks(data: bytes) -> bool:
-    """JAX packs an entry with Zstandard where Python has it, and else with zlib. Without the module, it passes."""
-    unpackers = ("compression.zstd", "zstandard") if data.startswith(_ZSTD_MARK) else (zlib.__name__,)
-    for name in unpackers:
-        try:
-            import_module(name).decompress(data)
-        except ImportError:
-            continue
-        except Exception:  # each module has errors of its own
-            return False
-        break
-    return True
-
-
-def own_cache_folder() -> Path:
-    return platformdirs.user_cache_path("jaxisrs", appauthor=False)
-
-
-def usable_folder(folder: Path) -> Path | None:
-    """The folder, made if need be, or `None` if it cannot be written."""
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except (OSError, ValueError):
-        return None
-    return folder if os.access(folder, os.R_OK | os.W_OK | os.X_OK) else None
-
-
-def closed_folder(folder: Path) -> Path | None:
-    """Likewise, for a folder that must be the user's own, and that no one else may enter."""
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        if hasattr(os, "getuid") and folder.stat().st_uid != os.getuid():
-            return None
-        folder.chmod(0o700)
-    except OSError:
-        return None
-    return usable_folder(folder)
+_Files = dict[Path, os.stat_result]
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
@@ -117,29 +37,101 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
 
     Returns:
         The folder in use, or `None` if it cannot be written, and nothing is kept.
+
+    Examples:
+        >>> folder = ji.enable_cache()
+        >>> folder.is_dir()
+        True
     """
     # JAX has read JAX_COMPILATION_CACHE_DIR into its config by now.
     before = jax.config.values["jax_compilation_cache_dir"]
     chosen = before if folder is None else str(Path(folder).expanduser().absolute())
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update(JAX_THRESHOLD, 0)
     jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
     if chosen and "://" in chosen:
         return None  # a bucket, which JAX looks after
     is_own = not chosen or Path(chosen) == own_cache_folder()
-    found = closed_folder(own_cache_folder()) if is_own else usable_folder(Path(chosen))
+    found = _usable_folder(Path(chosen or own_cache_folder()), is_private=is_own)
 
     if (found and str(found)) != before:
         jax.config.update("jax_compilation_cache_dir", found and str(found))
         compilation_cache.reset_cache()  # JAX settles on a folder at its first compilation
-    programs = found and closed_folder(found / _PROGRAMS)
+    programs = found and _usable_folder(found / _PROGRAMS, is_private=True)
     use_store(StoredPrograms(programs) if programs else None)
     if found and programs:
         # In a folder that the user chose, JAX's entries may be another project's.
-        entries = _named(found, _JAX_ENTRY) if is_own else []
-        drop_damaged_entries(entries, ledger=programs / "checked.txt")
-        trim([*_named(programs, _PROGRAM), *entries])
+        entries = _files(found, _JAX_ENTRY) if is_own else {}
+        _trim(_files(programs, _PROGRAM) | _without_damaged(entries, checklist=programs / "checked.txt"))
     return found
 
 
-def _named(folder: Path, pattern: str) -> list[Path]:
-    return [file for file in folder.glob("*") if re.fullmatch(pattern, file.name)]
+def own_cache_folder() -> Path:
+    return platformdirs.user_cache_path("jaxisrs", appauthor=False)
+
+
+def _usable_folder(folder: Path, *, is_private: bool) -> Path | None:
+    """The folder, made if need be, or `None` if it cannot be written. No one else may own or enter a private one."""
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        if is_private:
+            if hasattr(os, "getuid") and folder.stat().st_uid != os.getuid():
+                return None
+            folder.chmod(0o700)
+    except (OSError, ValueError):
+        return None
+    return folder if os.access(folder, os.R_OK | os.W_OK | os.X_OK) else None
+
+
+def _files(folder: Path, pattern: str) -> _Files:
+    found = {}
+    for file in folder.glob("*"):
+        with suppress(OSError):
+            if re.fullmatch(pattern, file.name):
+                found[file] = file.stat()
+    return found
+
+
+def _trim(files: _Files) -> None:
+    """Remove the files that were used longest ago, until the rest fit in `MAX_CACHE_BYTES`."""
+    total_bytes = 0
+    for file in sorted(files, key=lambda file: max(files[file].st_atime, files[file].st_mtime), reverse=True):
+        total_bytes += files[file].st_size
+        if total_bytes > MAX_CACHE_BYTES:
+            with suppress(OSError):
+                file.unlink()
+
+
+def _without_damaged(entries: _Files, checklist: Path) -> _Files:
+    """Remove each of JAX's entries that does not unpack. JAX would warn of it at every run, and never replace it.
+
+    The checklist names the entries that have been checked as they now are.
+    """
+    checked: set[str] = set()
+    with suppress(OSError):
+        checked = set(checklist.read_text(errors="replace").splitlines())
+    intact = {}
+    for file, status in entries.items():
+        stamp = f"{file.name} {status.st_size} {status.st_mtime_ns}"
+        with suppress(OSError):
+            if stamp in checked or _unpacks(file.read_bytes()):
+                intact[stamp] = file
+            else:
+                file.unlink()
+    if intact.keys() != checked:
+        with suppress(OSError):
+            checklist.write_text("\n".join(intact), errors="replace")
+    return {file: entries[file] for file in intact.values()}
+
+
+def _unpacks(data: bytes) -> bool:
+    """JAX packs an entry with Zstandard where Python has it, and else with zlib. Without the module, it passes."""
+    unpackers = ("compression.zstd", "zstandard") if data.startswith(_ZSTD_MARK) else (zlib.__name__,)
+    for name in unpackers:
+        try:
+            import_module(name).decompress(data)
+        except ImportError:
+            continue
+        except Exception:  # each module has errors of its own
+            return False
+        break
+    return True

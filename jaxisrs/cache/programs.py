@@ -12,14 +12,13 @@ import secrets
 import sys
 import threading
 import zlib
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from enum import Enum
 from functools import cached_property
 from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import jax
 from jax.experimental import serialize_executable
@@ -27,6 +26,8 @@ from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 import jaxisrs
+
+JAX_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "equinox", "optax", "numpy", "scipy")
 _VARIABLES = ("XLA_", "EQX_", "LIBTPU_")
@@ -37,13 +38,53 @@ _OWN_MODULES = ("jaxisrs", "builtins", "equinox")
 _OUTSIDE_CALLS = ("@lapack_", "_callback", "@cusolver", "@hipsolver")
 
 _log = logging.getLogger(__name__)
+_threshold_lock = threading.Lock()
+_thresholds_s: list[float] = []  # as each pause found it. Whichever thread leaves last restores the first
 
 
-class UnknownMeaningError(Exception):
+class _ForeignCodeError(Exception):
     """An argument holds a user's own function or class, which may mean something else in the next process."""
 
 
-def installation_digest() -> str | None:
+class StoredPrograms:
+    """A `ProgramStore` in one folder, with a file for each program."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    @cached_property
+    def _installation(self) -> str | None:
+        return _installation_digest()
+
+    def program(self, identity: object, lower: Callable[[str], Lowered]) -> Compiled | None:
+        if self._installation is None:
+            _log.debug("no program is stored or loaded, since the package's files may differ from the running code")
+            return None
+        try:
+            key = repr((self._installation, _as_plain_data(identity)))
+        except _ForeignCodeError:
+            return None
+        path = self._folder / f"{hashlib.sha256(key.encode()).hexdigest()[:40]}.program"
+        if (loaded := _load(path)) is not None:
+            return loaded
+        refusal = path.with_suffix(".program-refused")
+        if os.path.exists(refusal):  # noqa: PTH110 (`Path.exists` can raise)
+            return None
+        # An executable from JAX's own cache is saved without its code, and fails when run. A new name finds none.
+        lowered = lower(f"stored_{secrets.token_hex(8)}")
+        text = lowered.as_text()
+        if any(call in text for call in _OUTSIDE_CALLS):
+            with suppress(OSError):
+                refusal.touch()
+            return None
+        with _pausing_jax_cache():
+            compiled = lowered.compile()
+        if _installation_digest() == self._installation:  # tracing may have imported files that were edited meanwhile
+            _save(path, compiled)
+        return compiled
+
+
+def _installation_digest() -> str | None:
     """Of the code, the libraries and the machine. `None` if the files are no longer the code that is running."""
     package = Path(jaxisrs.__file__).parent
     digest = hashlib.sha256()
@@ -71,103 +112,51 @@ def _processor() -> list[str]:
     return [platform.processor(), platform.node()]  # without its features, only the same machine is safe
 
 
-def spelled_out(value: Any) -> Any:
+def _as_plain_data(value: object) -> object:
     """A static argument or the structure of a pytree, as plain data whose `repr` tells it from any other."""
     if value is None or isinstance(value, bool | int | float | str | bytes):
         return value
     if isinstance(value, PyTreeDef):
-        return spelled_out(value.node_data()), spelled_out(value.children())
+        return _as_plain_data(value.node_data()), _as_plain_data(value.children())
     if isinstance(value, type):
         return _class_name(value)
     kind = _class_name(type(value))
     if isinstance(value, tuple | list):
-        return kind, [spelled_out(each) for each in value]
+        return kind, [_as_plain_data(each) for each in value]
     if isinstance(value, dict):
-        return kind, spelled_out(list(value.items()))
+        return kind, _as_plain_data(list(value.items()))
     if isinstance(value, Enum):
         return kind, value.name
     if dataclasses.is_dataclass(value):
-        return kind, [spelled_out(getattr(value, field.name)) for field in dataclasses.fields(value)]
-    if type(value).__module__.startswith("equinox") and not callable(value):  # its marks for absent fields
-        return kind, spelled_out(getattr(value, "__dict__", None))
-    raise UnknownMeaningError
+        return kind, [_as_plain_data(getattr(value, field.name)) for field in dataclasses.fields(value)]
+    if type(value).__module__.startswith("equinox") and not callable(value):  # its sentinels for absent fields
+        return kind, _as_plain_data(getattr(value, "__dict__", None))
+    raise _ForeignCodeError
 
 
 def _class_name(kind: type) -> str:
     if kind.__module__.partition(".")[0] not in _OWN_MODULES:
-        raise UnknownMeaningError
+        raise _ForeignCodeError
     return f"{kind.__module__}.{kind.__qualname__}"
 
 
-class StoredPrograms:
-    """A `ProgramStore` in one folder, with a file for each program."""
-
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-
-    @cached_property
-    def _installation(self) -> str | None:
-        return installation_digest()
-
-    def program(self, identity: Any, lower: Callable[[str], Lowered]) -> Compiled | None:
-        if self._installation is None:
-            _log.debug("no program is stored or loaded, since the package's files may differ from the running code")
-            return None
-        try:
-            spelling = repr((self._installation, spelled_out(identity)))
-        except UnknownMeaningError:
-            return None
-        path = self._folder / f"{hashlib.sha256(spelling.encode()).hexdigest()[:40]}.program"
-        if (loaded := _load(path)) is not None:
-            return loaded
-        refusal = path.with_suffix(".program-refused")
-        if os.path.exists(refusal):  # noqa: PTH110 (`Path.exists` can raise)
-            return None
-        # An executable from JAX's own cache is saved without its code, and fails when run. A new name finds none.
-        lowered = lower(f"stored_{secrets.token_hex(8)}")
-        text = lowered.as_text()
-        if any(call in text for call in _OUTSIDE_CALLS):
-            with suppress(OSError):
-                refusal.touch()
-            return None
-        with _paused_jax_cache:
-            compiled = lowered.compile()
-        if installation_digest() == self._installation:  # tracing may have imported files that were edited meanwhile
-            _save(path, compiled)
-        return compiled
-
-
-class _PausedJaxCache:
+@contextmanager
+def _pausing_jax_cache() -> Iterator[None]:
     """While any thread is inside, JAX's own cache takes no new entry. It would be a second copy."""
-
-    _SETTING = "jax_persistent_cache_min_compile_time_secs"
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._inside = 0
-        self._before = 0.0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._before = jax.config.values[self._SETTING]
-                jax.config.update(self._SETTING, math.inf)
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                jax.config.update(self._SETTING, self._before)
-
-
-_paused_jax_cache = _PausedJaxCache()
+    with _threshold_lock:
+        _thresholds_s.append(jax.config.values[JAX_THRESHOLD])
+        jax.config.update(JAX_THRESHOLD, math.inf)
+    try:
+        yield
+    finally:
+        with _threshold_lock:
+            jax.config.update(JAX_THRESHOLD, _thresholds_s.pop())
 
 
 class _Pickler(pickle.Pickler):
-    """Equinox's pytree structures hold marks that it knows by identity. Those are stored by name."""
+    """Equinox's pytree structures hold sentinels that it knows by identity. Those are stored by name."""
 
-    def persistent_id(self, value: Any) -> tuple[str, str] | None:
+    def persistent_id(self, value: object) -> tuple[str, str] | None:
         module = type(value).__module__
         if not module.startswith("equinox"):
             return None
@@ -175,9 +164,8 @@ class _Pickler(pickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
-    def persistent_load(self, place: tuple[str, str]) -> Any:
-        module, name = place
-        return getattr(import_module(module), name)
+    def persistent_load(self, place: tuple[str, str]) -> object:
+        return getattr(import_module(place[0]), place[1])
 
 
 def _load(path: Path) -> Compiled | None:
@@ -199,13 +187,13 @@ def _load(path: Path) -> Compiled | None:
 
 def _save(path: Path, compiled: Compiled) -> None:
     """Whole or not at all. A program that cannot be kept is no fault: it is only compiled again."""
-    draft = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
+    temporary = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
     try:
         pickled = io.BytesIO()
         _Pickler(pickled).dump(serialize_executable.serialize(compiled))
-        draft.write_bytes(zlib.compress(pickled.getvalue(), 1))
-        draft.replace(path)
+        temporary.write_bytes(zlib.compress(pickled.getvalue(), 1))
+        temporary.replace(path)
     except Exception:
         _log.debug("the program %s could not be stored", path, exc_info=True)
     with suppress(OSError):
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)

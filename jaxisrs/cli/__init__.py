@@ -1,6 +1,7 @@
 """The command line: one module for each command. They import JAX only inside the command, so that help is quick."""
 
 import gc
+import os
 from typing import Annotated
 
 import typer
@@ -8,7 +9,6 @@ import typer
 from jaxisrs import __version__
 from jaxisrs.cli.batch import batch
 from jaxisrs.cli.calibrate import calibrate
-from jaxisrs.cli.console import writes
 from jaxisrs.cli.optimize import optimize
 from jaxisrs.cli.scenarios import example, import_gnpy
 from jaxisrs.cli.snr import budget, snr
@@ -20,14 +20,9 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-app.command()(example)
-app.command()(writes(snr, ".txt", ".csv", ".json"))
-app.command()(writes(budget, ".txt", ".csv", ".json"))
-app.command()(writes(calibrate, ".toml"))
-app.command()(writes(optimize, ".toml"))
-app.command("optimise", hidden=True)(writes(optimize, ".toml"))
-app.command()(writes(batch, ".csv", resumes=True))
-app.command()(writes(import_gnpy, ".toml"))
+for command in (example, snr, budget, calibrate, optimize, batch, import_gnpy):
+    app.command()(command)
+app.command("optimise", hidden=True)(optimize)
 
 
 def _print_version(wanted: bool) -> None:
@@ -50,6 +45,9 @@ def _root(
 
 def main() -> None:
     """Run the `jaxisrs` command."""
+    # On some processors XLA logs false errors about features such as prefer-no-gather, for each program that it loads.
+    # A real failure is raised too. XLA reads this when JAX is imported, and JAX_LOGGING_LEVEL still overrides it.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     try:
         app(prog_name="jaxisrs")
     finally:

@@ -10,69 +10,14 @@ from typing import Annotated
 
 import typer
 
-from jaxisrs.cli.console import reporting
+from jaxisrs.cli.console import check_ending, reporting
 from jaxisrs.cli.options import NliOption, ScenarioFile, start_jax
 from jaxisrs.errors import InputError
+from jaxisrs.io.files import refusing
 from jaxisrs.io.text import shown
 
 _MOST_CPU_DEVICES = 64
-
 _MOST_RANDOM_POINTS = 10**12
-
-
-def use_every_core() -> None:
-    """One link is too small to keep several cores busy, so make each core a device, unless the user has chosen."""
-    import jax
-
-    if jax.config.values["jax_num_cpu_devices"] < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        with suppress(RuntimeError):  # the caller has started JAX already
-            jax.config.update("jax_num_cpu_devices", min(cores, _MOST_CPU_DEVICES))
-
-
-def join(coordinator: str | None, processes: int | None, process_id: int | None, bind: str | None) -> bool:
-    """Join the other processes, if there are any. It looks for no cluster, and listens only where it is told to."""
-    if (coordinator, processes, process_id, bind) == (None,) * 4:
-        return False
-    if coordinator is None or processes is None or process_id is None:
-        raise InputError("several machines need all of --coordinator, --processes and --process-id")
-    if process_id >= processes:
-        raise InputError(f"--process-id {process_id}: with --processes {processes}, expected 0 to {processes - 1}")
-    _split("--coordinator", coordinator)
-    if process_id == 0:
-        _check_free("--bind" if bind else "--coordinator", bind or coordinator)
-    import jax
-
-    jax.config.update("jax_cpu_collectives_implementation", None)  # unused, and they would listen on a port each
-    # Let a signal end the process at once, and not wait for the others. The output is safe at any moment.
-    jax.config.update("jax_enable_preemption_service", False)
-    signal.signal(signal.SIGINT, signal.SIG_DFL)
-    jax.distributed.initialize(
-        coordinator,
-        processes,
-        process_id,
-        cluster_detection_method="deactivate",
-        coordinator_bind_address=bind or coordinator,
-    )
-    return True
-
-
-def _split(option: str, address: str) -> tuple[str, int]:
-    found = re.fullmatch(r"(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):([0-9]{1,5})", address)
-    if not found or not 0 < int(found[3]) < 2**16:
-        raise InputError(f"{option} {shown(address)}: expected HOST:PORT")
-    return found[1] or found[2], int(found[3])
-
-
-def _check_free(option: str, address: str) -> None:
-    """JAX would crash on an address that it cannot listen on."""
-    host, port = _split(option, address)
-    try:
-        family, *_, found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
-        socket.create_server(found, family=family).close()
-    except (OSError, UnicodeError) as error:
-        reason = (getattr(error, "strerror", None) or str(error)).partition(" (while")[0]
-        raise InputError(f"{option} {address}: process 0 cannot listen there: {reason}") from None
 
 
 def batch(
@@ -110,6 +55,9 @@ def batch(
 ) -> None:
     """Evaluate many pump and launch settings. Run it again to resume."""
     with reporting():
+        with refusing(f"{output}: cannot be written"):
+            if restart or not (output.is_file() and output.stat().st_size):  # else its content decides
+                check_ending(output, ".csv")
         if (points is None) == (random is None):
             raise InputError("give either a table of points or --random N")
         if random is not None and not 1 <= random <= _MOST_RANDOM_POINTS:
@@ -117,11 +65,66 @@ def batch(
         if seed is not None and random is None:
             raise InputError("--seed goes with --random")
         start_jax()
-        use_every_core()
-        distributed = join(coordinator, processes, process_id, bind)
+        _use_every_core()
+        distributed = _join_processes(coordinator, processes, process_id, bind)
         import jax
 
         from jaxisrs.cli.batch_run import BatchRequest, run
 
         with jax.enable_x64(not float32):
             run(BatchRequest(file, points, random, seed, nli, keys, float32, output, restart), distributed)
+
+
+def _use_every_core() -> None:
+    """One link is too small to keep several cores busy, so make each core a device, unless the user has chosen."""
+    import jax
+
+    if jax.config.values["jax_num_cpu_devices"] < 0 and "device_count" not in os.environ.get("XLA_FLAGS", ""):
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        with suppress(RuntimeError):  # the caller has started JAX already
+            jax.config.update("jax_num_cpu_devices", min(cores, _MOST_CPU_DEVICES))
+
+
+def _join_processes(coordinator: str | None, processes: int | None, process_id: int | None, bind: str | None) -> bool:
+    """Join the other processes, if there are any. It looks for no cluster, and listens only where it is told to."""
+    if (coordinator, processes, process_id, bind) == (None,) * 4:
+        return False
+    if coordinator is None or processes is None or process_id is None:
+        raise InputError("several machines need all of --coordinator, --processes and --process-id")
+    if process_id >= processes:
+        raise InputError(f"--process-id {process_id}: with --processes {processes}, expected 0 to {processes - 1}")
+    _host_and_port("--coordinator", coordinator)
+    if process_id == 0:
+        _check_free("--bind" if bind else "--coordinator", bind or coordinator)
+    import jax
+
+    jax.config.update("jax_cpu_collectives_implementation", None)  # unused, and they would listen on a port each
+    # Let a signal end the process at once, and not wait for the others. The output is safe at any moment.
+    jax.config.update("jax_enable_preemption_service", False)
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    jax.distributed.initialize(
+        coordinator,
+        processes,
+        process_id,
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=bind or coordinator,
+    )
+    return True
+
+
+def _host_and_port(option: str, address: str) -> tuple[str, int]:
+    found = re.fullmatch(r"(?:\[([0-9a-fA-F:.]+)\]|([\w.-]+)):([0-9]{1,5})", address)
+    if not found or not 0 < int(found[3]) < 2**16:
+        raise InputError(f"{option} {shown(address)}: expected HOST:PORT")
+    return found[1] or found[2], int(found[3])
+
+
+def _check_free(option: str, address: str) -> None:
+    """JAX would crash on an address that it cannot listen on."""
+    host, port = _host_and_port(option, address)
+    try:
+        family, *_, found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
+        socket.create_server(found, family=family).close()
+    except (OSError, UnicodeError) as error:
+        reason = (getattr(error, "strerror", None) or str(error)).partition(" (while")[0]
+        raise InputError(f"{option} {address}: process 0 cannot listen there: {reason}") from None

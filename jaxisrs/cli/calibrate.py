@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from jaxisrs.cli.console import check_output, deliver, note, reporting
-from jaxisrs.cli.figures import PlotOption, check_plot, draw_calibration
-from jaxisrs.cli.options import start_jax
+from jaxisrs.cli.options import PlotOption, check_plot, read_scenario
 from jaxisrs.errors import InputError, SolveError, located, muted
 
 if TYPE_CHECKING:
@@ -37,17 +36,15 @@ def calibrate(
     To try it on simulated data, print the example calibrate-cl, and again with --measurements.
     """
     with reporting():
-        check_output(output)
+        check_output(output, ".toml")
         check_plot(plot, output)
-        start_jax()
+        scenario = read_scenario(line)
         from jaxisrs.calibration.calibrate import calibrate as fit_line
         from jaxisrs.calibration.unknowns import chosen_keys
         from jaxisrs.io.measurements.load import load_measurements
         from jaxisrs.io.reports.calibration import as_text
-        from jaxisrs.io.scenario.load import load
 
         keys = chosen_keys(",".join(fit) if fit else None)
-        scenario = load(line)
         measurements = load_measurements(measured)
 
         note(f"fitting {len(measurements)} measurement(s); the first step compiles")
@@ -63,6 +60,8 @@ def calibrate(
             deliver(as_text(calibration), None)
         note(f"wrote {output}")
         if plot:
+            from jaxisrs.cli.figures import draw_calibration
+
             draw_calibration(plot, calibration)
 
 

@@ -2,16 +2,15 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import wraps
 from pathlib import Path
 from typing import Any
 
 import typer
 
 from jaxisrs.errors import InputError, InputWarning, SolveError, ValidityWarning
-from jaxisrs.io.files import check_destination, protecting_inputs, refusing, write_text
+from jaxisrs.io.files import check_destination, protecting_inputs, write_text
 from jaxisrs.io.text import ManyFaultsError, printable
 
 BAD_INPUT = 2
@@ -41,9 +40,9 @@ def reporting() -> Iterator[list[str]]:
     messages: list[str] = []
     show_other = warnings.showwarning
 
-    def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
         if not issubclass(category, InputWarning | ValidityWarning):
-            show_other(message, category, *args, **kwargs)
+            show_other(message, category, *place)
         elif str(message) not in messages:
             messages.append(str(message))
             note(f"warning: {message}")
@@ -60,27 +59,17 @@ def reporting() -> Iterator[list[str]]:
             raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else NO_SOLUTION) from None
 
 
-def check_output(output: Path | None) -> None:
+def check_output(output: Path | None, *endings: str) -> None:
     """Refuse, before the work, an output that cannot be written, or that the command has read or comes to read."""
     if output is not None:
+        check_ending(output, *endings)
         check_destination(output)
 
 
-def writes(command: Callable[..., None], *endings: str, resumes: bool = False) -> Callable[..., None]:
-    """The command, refusing an `--output` whose ending promises a format other than those of `endings`."""
-
-    @wraps(command)
-    def checked(output: Path | None, **options: object) -> None:
-        with reporting(), refusing(f"{output}: cannot be written"):
-            if output and (ending := output.suffix.lower()) in set(_FORMATS.split()) - set(endings):
-                is_resumed = resumes and not options["restart"] and output.is_file() and output.stat().st_size
-                if not is_resumed:
-                    raise InputError(
-                        f"{output}: this command writes no {ending}: end the name in {' or '.join(endings)}"
-                    )
-        command(output=output, **options)
-
-    return checked
+def check_ending(output: Path, *endings: str) -> None:
+    """Refuse a name that promises a format other than those of `endings`, if there are any."""
+    if endings and (ending := output.suffix.lower()) in set(_FORMATS.split()) - set(endings):
+        raise InputError(f"{output}: this command writes no {ending}: end the name in {' or '.join(endings)}")
 
 
 def deliver(text: str, output: Path | None) -> None:

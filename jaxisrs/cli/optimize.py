@@ -12,8 +12,7 @@ from typing import Annotated
 import typer
 
 from jaxisrs.cli.console import check_output, deliver, note, reporting
-from jaxisrs.cli.figures import PlotOption, check_plot, draw_optimum
-from jaxisrs.cli.options import NliOption, ScenarioFile, computing, read_scenario
+from jaxisrs.cli.options import NliOption, PlotOption, ScenarioFile, check_plot, computing, read_scenario
 from jaxisrs.errors import InputError
 
 INTERRUPTED = 130
@@ -30,9 +29,9 @@ def optimize(
     The [optimize] table says what may vary. Ctrl-C writes the best design so far, and exits with 130.
     """
     with reporting():
-        check_output(output)
+        check_output(output, ".toml")
         check_plot(plot, output)
-        scenario = read_scenario(file, condition=None)
+        scenario = read_scenario(file)
         from jaxisrs.design.optimize import optimize as search
         from jaxisrs.io.reports.optimum import as_text
         from jaxisrs.io.scenario.save import save
@@ -41,7 +40,7 @@ def optimize(
             raise InputError(f"{file}: there is no [optimize] table; `jaxisrs example design-scl` shows one")
         # The saved file names the model, so that `jaxisrs snr` on it gives the reported result.
         model = replace(scenario.model, nli=nli.value) if nli else scenario.model
-        with _watching() as progress:
+        with _progress_bar() as progress:
             with computing(file, scenario.link, model.nli):
                 optimum = search(
                     scenario.link, scenario.design, **asdict(model), conditions=scenario.conditions, progress=progress
@@ -50,13 +49,15 @@ def optimize(
         deliver(as_text(optimum, model.nli), None)
         note(f"wrote {output}")
         if plot:
+            from jaxisrs.cli.figures import draw_optimum
+
             draw_optimum(plot, optimum)
     if optimum.ended == "interrupted":
         raise typer.Exit(INTERRUPTED)
 
 
 @contextmanager
-def _watching() -> Iterator[Callable[[float, float], None]]:
+def _progress_bar() -> Iterator[Callable[[float, float], None]]:
     """Yield `optimize`'s `progress`. It draws a bar on a terminal, and passes on Ctrl-C between two solves.
 
     Raised at any other moment, the interrupt could be lost inside JAX or could cut short the saving.

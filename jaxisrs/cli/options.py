@@ -1,6 +1,7 @@
 """What the commands share: their options, starting JAX, and reading and computing one line."""
 
 import gc
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from enum import StrEnum
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxisrs.cli.console import note
+from jaxisrs.cli.console import check_output
 from jaxisrs.errors import InputError, SolveError
 from jaxisrs.examples import example_names
 from jaxisrs.io.text import shown
@@ -17,7 +18,7 @@ from jaxisrs.io.text import shown
 if TYPE_CHECKING:
     from jaxisrs import Link, Scenario
 
-
+_PLOT_ENDINGS = (".png", ".pdf", ".svg")
 # Below this many pairs of channels, optimizing the code takes longer than running it.
 _MOST_PAIRS_UNOPTIMIZED = 3_000_000
 
@@ -33,6 +34,22 @@ ScenarioFile = Annotated[Path, typer.Argument(metavar="FILE", help="A scenario f
 NliOption = Annotated[
     Nli | None, typer.Option("--nli", help="The NLI model, in place of the scenario's.", case_sensitive=False)
 ]
+PlotOption = Annotated[
+    Path | None, typer.Option("--plot", help="Draw figures in this .png, .pdf or .svg file.", readable=False)
+]
+
+
+def check_plot(path: Path | None, output: Path | None) -> None:
+    """Refuse, before the work, a figure that cannot be written, or that would take the place of another file."""
+    if path is None:
+        return
+    if path.suffix.lower() not in _PLOT_ENDINGS:
+        raise InputError(f"--plot {path}: the name must end in one of {', '.join(_PLOT_ENDINGS)}")
+    check_output(path)
+    if output is not None and path.resolve() == output.resolve():
+        raise InputError(f"--plot {path}: --output names the same file")
+    # A notebook hands its backend down to commands, and matplotlib refuses to load where that is not installed.
+    os.environ["MPLBACKEND"] = "agg"
 
 
 def start_jax() -> None:
@@ -47,33 +64,7 @@ def start_jax() -> None:
     enable_cache()
 
 
-class Format(StrEnum):
-    TABLE = "table"
-    JSON = "json"
-    CSV = "csv"
-
-
-FormatOption = Annotated[
-    Format | None,
-    typer.Option("--format", case_sensitive=False, help="A table, unless the output ends in .json or .csv."),
-]
-OutputOption = Annotated[
-    Path | None, typer.Option("--output", "-o", help="Write to this file in place of standard output.")
-]
-ConditionOption = Annotated[
-    str | None, typer.Option("--condition", metavar="NAME", help="Show the line in this one of its [[conditions]].")
-]
-
-
-def chosen_format(form: Format | None, output: Path | None) -> Format:
-    suffix = output.suffix.lower() if output else ""
-    promised = {".json": Format.JSON, ".csv": Format.CSV}.get(suffix)
-    if form and promised and form is not promised:
-        note(f"warning: {output} ends in {suffix}, but is written as --format {form} says")
-    return form or promised or Format.TABLE
-
-
-def read_scenario(file: Path, condition: str | None) -> "Scenario":
+def read_scenario(file: Path, condition: str | None = None) -> "Scenario":
     """Start JAX, and load the file. With a `condition`, the link is in it, and the scenario has no others."""
     if not file.exists() and file.stem in example_names():
         raise InputError(f"{file}: there is no such file. `jaxisrs example {file.stem} > {file}` writes it")

@@ -75,7 +75,7 @@ def import_gnpy(
     Needs the extra jaxisrs[gnpy]. Whatever is approximated or left out is named in a warning, and in the file.
     """
     with reporting():
-        check_output(output)
+        check_output(output, ".toml")
         start_jax()
         from jaxisrs.io import gnpy
         from jaxisrs.io.scenario.save import save

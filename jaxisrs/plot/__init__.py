@@ -4,10 +4,9 @@ Dark channels and idle pumps are left out, no line crosses a gap between bands, 
 A failed solve, a batch, or an argument of the wrong kind raises `InputError`.
 """
 
-from jaxisrs.plot.across_band import margin, raman_gain, snr, spectrum
-from jaxisrs.plot.along_fiber import fit, line_power, span_power
-from jaxisrs.plot.calibration import measured, parameters
-from jaxisrs.plot.optimum import before_after, history, pumps
+from jaxisrs.plot.axes import spectrum
+from jaxisrs.plot.line import fit, line_power, margin, raman_gain, snr, span_power
+from jaxisrs.plot.outcomes import before_after, history, measured, parameters, pumps
 
 __all__ = [
     "before_after",

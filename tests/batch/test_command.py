@@ -85,6 +85,19 @@ def test_a_version_1_file_still_opens_resumes_and_means_the_same():
     pd.testing.assert_frame_equal(new, old, rtol=0, atol=0.02)
 
 
+@pytest.mark.parametrize("causes", ["none", "high_gain", "ase_depletion pump_mixing"])
+@pytest.mark.parametrize("count", [2, 4])
+def test_it_resumes_after_a_row_whose_warnings_another_release_gave(count, causes):
+    header, *rows = (STORED / "results.csv").read_text().splitlines(keepends=True)[: count + 1]
+    cells = rows[-1].split(",")
+    cells[header.split(",").index("warnings")] = causes
+    begun = "".join([header, *rows[:-1], ",".join(cells)])
+    OUT.write_text(begun)
+    assert f"resuming after {count} of 6" in batch(TABLE).stderr
+    assert OUT.read_text().startswith(begun)
+    assert len(pd.read_csv(OUT)) == 6
+
+
 def add_labels(labels):
     table = pd.read_csv("points.csv")
     table.insert(0, "case", labels)

@@ -153,7 +153,7 @@ def test_the_files_used_longest_ago_make_room(tmp_path, monkeypatch):
     for used_s in (3, 1, 4, 2):
         (path := tmp_path / str(used_s)).write_bytes(bytes(100))
         os.utime(path, (used_s, used_s))
-    cache_folder.trim(list(tmp_path.iterdir()))
+    cache_folder._trim({path: path.stat() for path in tmp_path.iterdir()})
     assert {path.name for path in tmp_path.iterdir()} == {"3", "4"}
 
 

@@ -1,12 +1,15 @@
 """No command writes over a file that it reads, or under a name that promises another format."""
 
+import os
+import sys
 from pathlib import Path
 
 import pytest
 from commands import run
 
 import jaxisrs as ji
-from jaxisrs.cli.options import Format, chosen_format
+from jaxisrs.cli import main
+from jaxisrs.cli.snr import Format, chosen_format
 
 LINE = """
 [[channels]]
@@ -99,3 +102,13 @@ def test_the_format_option_decides_over_the_ending_with_a_warning(capsys):
     assert not capsys.readouterr().err
     assert chosen_format(Format.JSON, Path("r.csv")) is Format.JSON
     assert "r.csv ends in .csv" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("own", "level"), [({}, "3"), ({"TF_CPP_MIN_LOG_LEVEL": "0"}, "0")])
+def test_the_command_quiets_xlas_log_unless_the_user_has_set_its_level(monkeypatch, own, level):
+    monkeypatch.setattr(os, "environ", dict(own))
+    monkeypatch.setattr(sys, "argv", ["jaxisrs", "--version"])
+    monkeypatch.setattr("gc.freeze", lambda: None)
+    with pytest.raises(SystemExit):
+        main()
+    assert os.environ["TF_CPP_MIN_LOG_LEVEL"] == level

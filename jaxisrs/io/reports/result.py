@@ -20,6 +20,7 @@ from jaxisrs.io.reports.formatting import (
     with_nulls,
 )
 from jaxisrs.link import Channels, Link
+from jaxisrs.link.condition import AS_WRITTEN
 from jaxisrs.snr.result import CHANNEL_KEYS, OCCASIONAL_KEYS, Result, keys_in, shortfall
 from jaxisrs.snr.stages import SpanBudget
 
@@ -83,10 +84,12 @@ def band_summary(result: Result, channels: Channels) -> str:
     return f"{_aligned_margin_last(rows)}Throughput: {float(result.throughput_tbps):.2f} Tb/s{caveat}\n"
 
 
-def condition_table(results: Mapping[str, Result]) -> str:
-    """A line for each state of the line, by its name."""
+def summary(as_written: Result, channels: Channels, conditions: Mapping[str, Result]) -> str:
+    """The bands, and then a line for each state of the line, if it has `conditions`."""
+    if not conditions:
+        return band_summary(as_written, channels)
     rows = [["Condition", "Throughput (Tb/s)", "Worst channel", "SNR (dB)", "Margin (dB)"]]
-    for name, result in results.items():
+    for name, result in {AS_WRITTEN: as_written, **conditions}.items():
         columns = _columns(result)
         worst = _worst_of_all(result)
         if worst is None:
@@ -94,7 +97,7 @@ def condition_table(results: Mapping[str, Result]) -> str:
         else:
             cells = [_place(columns, worst), fixed(columns["snr_db"][worst]), fixed(columns["margin_db"][worst])]
         rows.append([name, fixed(float(result.throughput_tbps)), *cells])
-    return _aligned_margin_last(rows)
+    return f"{band_summary(as_written, channels)}\n{_aligned_margin_last(rows)}"
 
 
 def budget_json(budget: SpanBudget, warnings: Sequence[str]) -> str:

@@ -1,25 +1,78 @@
-"""What all figures share: colors, axes, and the check on what is drawn."""
+"""What all figures share: colors, axes, the checks on what is drawn, and a curve across the band."""
 
+import reprlib
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import ArrayLike, Bool, Float, Int
 from matplotlib.axes import Axes
 from matplotlib.font_manager import FontProperties
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError, expect
-from jaxisrs.link.numbers import is_traced
+from jaxisrs.link.numbers import as_vector, is_traced
+from jaxisrs.link.ranges import check_possible
 
 # Okabe and Ito's colors, which stay apart under each kind of color blindness.
 BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
 BLACK, GRAY = "#000000", "#888888"
 COLORS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
 
+_X_LABELS = {"wavelength_nm": "Wavelength (nm)", "frequency_thz": "Frequency (THz)"}
 _WIDEST_SPACING_THZ = 0.45
 
 
-def prepare(ax: Axes | None, xlabel: str, ylabel: str | None) -> Axes:
+def spectrum(
+    frequency_thz: ArrayLike | Sequence[float],
+    values: ArrayLike | Sequence[float],
+    ax: Axes | None = None,
+    *,
+    x: str = "wavelength_nm",
+    ylabel: str | None = None,
+    **style: Any,
+) -> Axes:
+    """Draw any quantity across the band, as one line that breaks at each gap and at each value that is not finite.
+
+    Args:
+        frequency_thz: The channels' frequencies, shape (channels,).
+        values: A value for each, shape (channels,).
+        ax: The axes to draw on; `None` makes new ones.
+        x: `"wavelength_nm"` or `"frequency_thz"`.
+        ylabel: The quantity's name and unit.
+        style: Passed to `Axes.plot`, such as `label` and `color`.
+
+    Examples:
+        >>> ax = ji.plot.spectrum([193.0, 193.1, 193.2], [5.2, 5.0, 5.1], ylabel="Noise figure (dB)")
+        >>> ax.get_xlabel()
+        'Wavelength (nm)'
+    """
+    check_choice("x", x, _X_LABELS)
+    if is_traced(frequency_thz, values):
+        raise InputError("values are traced: draw them outside jit, grad and vmap")
+    frequency_thz = np.asarray(as_vector("frequency_thz", frequency_thz))
+    check_possible("frequency_thz", frequency_thz)
+    values = np.asarray(as_vector("values", values, len(frequency_thz), "channels"))
+    position = positions(frequency_thz, x)
+    bands = split_bands(frequency_thz)
+    finite = np.where(np.isfinite(values), values, np.nan)
+    xs, ys = (np.concatenate([np.append(each[band], np.nan) for band in bands]) for each in (position, finite))
+
+    # A point without a neighbor makes no line, so it needs a marker.
+    drawn = ~np.isnan(ys)
+    alone = drawn & ~np.roll(drawn, 1) & ~np.roll(drawn, -1)
+    if alone.any() and "marker" not in style:
+        style = {"marker": "o", "markevery": alone} | style
+    ax = labeled_axes(ax, _X_LABELS[x], ylabel)
+    ax.plot(xs, ys, **style)
+    return ax
+
+
+def positions(frequency_thz: Float[np.ndarray, " points"], x: str) -> Float[np.ndarray, " points"]:
+    return frequency_thz if x == "frequency_thz" else LIGHT_SPEED_NM_THZ / frequency_thz
+
+
+def labeled_axes(ax: Axes | None, xlabel: str, ylabel: str | None) -> Axes:
     if ax is None:
         # Only pyplot's figures show by themselves. It looks for a display, so it is imported late.
         import matplotlib.pyplot as plt
@@ -32,10 +85,10 @@ def prepare(ax: Axes | None, xlabel: str, ylabel: str | None) -> Axes:
     return ax
 
 
-def add_legend(ax: Axes) -> None:
+def with_legend(ax: Axes) -> Axes:
     """Put the legend above the curves, in as many rows as the axes' width needs, and make room for it."""
     if not (labels := ax.get_legend_handles_labels()[1]):
-        return
+        return ax
     font = FontProperties(size="small")
     width_em, height_em = np.array(ax.bbox.size) * 72 / ax.figure.dpi / font.get_size_in_points()
     widths_em = sorted((4 + 0.6 * len(label) for label in labels), reverse=True)
@@ -47,6 +100,7 @@ def add_legend(ax: Axes) -> None:
     legend = ax.legend(loc="upper center", ncols=-(-len(labels) // rows), prop=font, frameon=False, columnspacing=1.2)
     for text in legend.get_texts():
         text.set_text(text.get_text().lstrip())
+    return ax
 
 
 def literal(name: object) -> str:
@@ -55,13 +109,13 @@ def literal(name: object) -> str:
     return f" {label}" if label.startswith("_") else label
 
 
-def say(ax: Axes, text: str) -> Axes:
+def with_notice(ax: Axes, text: str) -> Axes:
     """Explain why the axes are empty."""
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", color=GRAY)
     return ax
 
 
-def check_drawable(key: str, value: Any, kind: type, field: str, dimensions: int) -> None:
+def check_drawable(key: str, value: object, kind: type, field: str, dimensions: int) -> None:
     """Refuse all but one solved `kind`, whose `field` has so many dimensions."""
     if is_traced(expect(key, value, kind)):
         raise InputError(f"{key} is traced: draw it outside jit, grad and vmap")
@@ -72,15 +126,20 @@ def check_drawable(key: str, value: Any, kind: type, field: str, dimensions: int
         raise InputError(f"{key} did not converge, so there is nothing to draw: compute it with throw=True to see why")
 
 
+def check_choice(key: str, value: str, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{key} = {reprlib.repr(value)}: expected one of {', '.join(choices)}")
+
+
+def check_index(key: str, value: int, count: int) -> None:
+    if not isinstance(value, int | np.integer) or not -count <= value < count:
+        raise InputError(f"{key} = {reprlib.repr(value)}: expected a whole number from 0 to {count - 1}")
+
+
 def split_bands(frequency_thz: Float[np.ndarray, " channels"]) -> list[Int[np.ndarray, " members"]]:
     """The channels between one gap and the next, as indices in rising frequency."""
     order = np.argsort(frequency_thz, kind="stable")
     return np.split(order, np.flatnonzero(_is_gap(np.diff(frequency_thz[order]))) + 1)
-
-
-def name_band(frequency_thz: Float[np.ndarray, " members"]) -> str:
-    wavelength_nm = LIGHT_SPEED_NM_THZ / frequency_thz
-    return "–".join(dict.fromkeys(f"{end:.0f}" for end in (wavelength_nm.min(), wavelength_nm.max()))) + " nm"
 
 
 def _is_gap(step_thz: Float[np.ndarray, " steps"]) -> Bool[np.ndarray, " steps"]:
