@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 from jaxisrs.errors import InputError, located, warn_input
 from jaxisrs.io.tables.cells import is_number, is_remark
@@ -43,12 +43,6 @@ class Heading:
 Select: TypeAlias = Callable[[Sequence[Heading]], Sequence[int]]
 
 
-class Header(NamedTuple):
-    headings: list[Heading]
-    columns: Sequence[int]  # those that are read
-    end: int  # the index of the row after it
-
-
 def heading(text: str) -> Heading:
     text = " ".join(text.split())
     plain = unicodedata.normalize("NFKC", text[:_LONGEST]).replace("−", "-").replace("μ", "u").replace("Μ", "u")
@@ -83,8 +77,14 @@ def missing_column(title: str, headings: Sequence[Heading], example: str) -> Inp
     return InputError(f"no column of {title} among {quoted_headings(headings)}: head it {example}")
 
 
-def find_header(above: list[Row], width: int, separator: str, select: Select) -> Header:
-    """The row nearest the numbers that `select` accepts, with its units. A comment serves where no other row does."""
+def find_header(
+    above: list[Row], width: int, separator: str, select: Select
+) -> tuple[list[Heading], Sequence[int], int]:
+    """The row nearest the numbers that `select` accepts, with its units. A comment serves where no other row does.
+
+    Returns:
+        The headings, the columns to read, and the index of the row after the header.
+    """
     is_text = [2 * sum(map(is_number, row.cells)) < sum(map(bool, row.cells)) for row in above]
     nearest_first = [index for index in reversed(range(len(above))) if is_text[index]][:_MOST_ROWS_TRIED]
     units = {index: cells for index in nearest_first if (cells := _units(above[index], width))}
@@ -108,7 +108,7 @@ def find_header(above: list[Row], width: int, separator: str, select: Select) ->
         if index - 1 in units and not any(each.unit for each in headings):  # the units stand above the names
             headings = [heading(cell) for cell in _with_units(cells, units[index - 1])]
         _warn_of_unused_units([above[each] for each in nearest_first if each > index and each != units_index])
-        return Header(headings, columns, end=max(index, units_index) + 1)
+        return headings, columns, max(index, units_index) + 1
     if refusal:
         raise refusal
     headings = [heading("")] * width
@@ -116,7 +116,7 @@ def find_header(above: list[Row], width: int, separator: str, select: Select) ->
     titles = [index for index in nearest_first if not above[index].is_comment and is_remark(above[index].cells)]
     after = titles[0] + 1 if titles else 0
     end = next((index for index in range(after, len(above)) if not is_text[index]), len(above))
-    return Header(headings, select(headings), end)
+    return headings, select(headings), end
 
 
 def _name_and_unit(text: str) -> tuple[str, str]:

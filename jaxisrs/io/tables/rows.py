@@ -238,10 +238,8 @@ def _values(sheet: _Sheet, with_formulas: _Sheet | None) -> Iterator[Sequence[ob
         return
     with_formulas.reset_dimensions()
     for values, cells in zip(rows, with_formulas.iter_rows(), strict=True):
-        yield [
-            NOT_COMPUTED if value == 0 and cell.data_type == "f" else value
-            for value, cell in zip(values, cells, strict=True)
-        ]
+        pairs = zip(values, cells, strict=True)
+        yield [NOT_COMPUTED if value == 0 and cell.data_type == "f" else value for value, cell in pairs]
 
 
 def _text(value: object) -> str:

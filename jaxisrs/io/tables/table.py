@@ -130,13 +130,13 @@ def _layout(rows: Iterator[Row], separator: str, select: Select) -> _Layout:
     settings, sample, numeric = sample[:start], sample[start:], numeric[start:]
     first = _first_data_row(sample, numeric)
     width = len(sample[first].cells)
-    header = find_header(sample[:first], width, separator, select)
-    body = sample[header.end :]
-    cells = (row.cells[i] for row in body if not row.is_comment for i in header.columns if i < len(row.cells))
+    headings, columns, end = find_header(sample[:first], width, separator, select)
+    body = sample[end:]
+    cells = (row.cells[i] for row in body if not row.is_comment for i in columns if i < len(row.cells))
     mark = decimal_mark(cells, separator)
     has_labels = bool(sample[first].cells[0]) and 0 not in numeric[first]
     above = settings + sample[:first]
-    return _Layout(header.headings, header.columns, separator, mark, has_labels, chain(body, rows), above)
+    return _Layout(headings, columns, separator, mark, has_labels, chain(body, rows), above)
 
 
 def _sample(rows: Iterator[Row]) -> tuple[list[Row], list[frozenset[int]]]:
