@@ -40,9 +40,9 @@ def reporting() -> Iterator[list[str]]:
     messages: list[str] = []
     show_other = warnings.showwarning
 
-    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
         if not issubclass(category, InputWarning | ValidityWarning):
-            show_other(message, category, *place)
+            show_other(message, category, *args, **kwargs)
         elif str(message) not in messages:
             messages.append(str(message))
             note(f"warning: {message}")

@@ -62,7 +62,7 @@ def before_after(optimum: Optimum, ax: Axes | None = None, *, key: str = "snr_db
 
     Examples:
         >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
-        >>> span = ji.Span("ssmf", 80, amplifier=ji.Amplifier(5))
+        >>> span = ji.Span("ssmf", 80, amplifier=ji.Amplifier(5), pumps=ji.Pumps(1450, 300, "backward"))
         >>> design = ji.Design(launch="flat", power_dbm=(-3, 3), starts=1)
         >>> optimum = ji.optimize(ji.Link(channels, [span]), design)
         >>> ax = ji.plot.before_after(optimum, key="launch_dbm")
@@ -125,7 +125,7 @@ def history(optimum: Optimum, ax: Axes | None = None) -> Axes:
 
     Examples:
         >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
-        >>> span = ji.Span("ssmf", 80, amplifier=ji.Amplifier(5))
+        >>> span = ji.Span("ssmf", 80, amplifier=ji.Amplifier(5), pumps=ji.Pumps(1450, 300, "backward"))
         >>> design = ji.Design(launch="flat", power_dbm=(-3, 3), starts=1)
         >>> optimum = ji.optimize(ji.Link(channels, [span]), design)
         >>> ax = ji.plot.history(optimum)
