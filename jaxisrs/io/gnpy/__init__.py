@@ -8,6 +8,7 @@ from typing import TypeAlias
 from jaxisrs.errors import InputError, located
 from jaxisrs.io.scenario.load import Model, Scenario
 from jaxisrs.io.scenario.save import annotated
+from jaxisrs.io.text import Faults
 
 _Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 
@@ -49,50 +50,75 @@ def import_gnpy(
 
     Raises:
         InputError: GNPy is not installed, a file has faults (a line names each), or there is no such path.
+
+    Examples:
+        GNPy ships a network with two transceivers, and a fiber and an amplifier between them.
+
+        >>> import warnings
+        >>> from importlib.resources import files
+        >>> folder = files("gnpy") / "example-data"
+        >>> with warnings.catch_warnings(action="ignore", category=ji.InputWarning):
+        ...     scenario = ji.import_gnpy(folder / "edfa_example_network.json", folder / "eqpt_config.json")
+        >>> scenario.link.channels.count
+        76
+        >>> [float(span.length_km) for span in scenario.link.spans]
+        [80.0]
+        >>> ji.save(scenario, "line.toml")
     """
     try:
-        from jaxisrs.io.gnpy import convert, guard, notes, propagate, read, route
+        from jaxisrs.io.gnpy import autodesign, conversion, messages, propagation
+        from jaxisrs.io.gnpy.equipment import find_required_osnr, read_library, read_spectrum
+        from jaxisrs.io.gnpy.topology import read_topology
     except ImportError as error:
         raise InputError(
             f"importing needs GNPy 3, which could not be loaded ({error}). "
             "Install jaxisrs with its extra, as jaxisrs[gnpy], on Python 3.11 or 3.12"
         ) from None
 
-    request = read.ImportRequest(
-        network=Path(network),
-        equipment=Path(equipment),
-        extra_equipment=_as_paths(extra_equipment),
-        extra_config=_as_paths(extra_config),
-        spectrum=None if spectrum is None else Path(spectrum),
-        source=source,
-        destination=destination,
-        transceiver=transceiver,
-        mode=mode,
-    )
-    remarks = notes.Notes()
-    with guard.borrowed_state(raman=not compensate_tilt) as logged:
-        loaded = read.load_network(request, remarks)
-        with located(request.network):
-            path, comb = route.designed_path(loaded, remarks, insert_edfas=insert_edfas, join_fused=join_fused)
-            line = propagate.trace(
-                path, comb, loaded.equipment, remarks, join_fused=join_fused, compensate_tilt=compensate_tilt
-            )
-            link = convert.link(line, loaded.mode, compensate_tilt, remarks)
-        remarks.add_logged(logged, path, loaded.network)
+    network_file = Path(network)
+    library_files = [Path(equipment), *_as_paths(extra_equipment)]
+    config_files = _as_paths(extra_config)
+    has_mode = transceiver is not None or mode is not None
+    notes = messages.Notes()
+    faults = Faults()  # gathered from all the files, so that one run reports them all
+    required_osnr = None
+    carriers = None
+    with autodesign.sim_params(raman=not compensate_tilt), messages.gnpy_log() as logged:
+        library = read_library(library_files, config_files, notes, faults, with_margins=has_mode)
+        topology = read_topology(network_file, library, source, destination, notes, faults)
+        gnpy_equipment = library.build(topology.varieties(), faults) if library else {}
+        if library and has_mode:
+            with faults.gathering(library.path):
+                required_osnr = find_required_osnr(library, transceiver, mode)
+        if spectrum is not None:
+            with faults.gathering(Path(spectrum)):
+                carriers = read_spectrum(Path(spectrum), notes, faults)
+        faults.raise_any()
 
-    others = filter(None, [request.equipment, *request.extra_equipment, *request.extra_config, request.spectrum])
+        with located(network_file):
+            graph = topology.build(gnpy_equipment)
+            path, request = autodesign.designed_path(
+                graph, gnpy_equipment, topology.ends, carriers, notes, insert_edfas=insert_edfas, join_fused=join_fused
+            )
+            point = propagation.propagate(
+                path, request, gnpy_equipment, notes, join_fused=join_fused, compensate_tilt=compensate_tilt
+            )
+            link = conversion.to_link(point, required_osnr, compensate_tilt, notes)
+        notes.add_logged(logged, {element.uid for element in path}, [element.uid for element in graph])
+
+    other_files = [*library_files, *config_files, *_as_paths(spectrum)]
     title = [
-        f"From {path[0].uid} to {path[-1].uid} in the GNPy network {request.network.name}, "
-        f"with {', '.join(each.name for each in others)}.",
+        f"From {path[0].uid} to {path[-1].uid} in the GNPy network {network_file.name}, "
+        f"with {', '.join(file.name for file in other_files)}.",
         "snr_db corresponds to GNPy's GSNR in the signal bandwidth.",
     ]
     scenario = annotated(
         Scenario(link, Model(coherent=False)),
-        [*title, "", "Approximated or left out:", *remarks.as_comments()],
-        [convert.span_comments(hop) for hop in line.hops],
-        [f"gnpy-{fiber.type_variety}" for hop in line.hops for fiber in hop.strand.fibers],
+        [*title, "", "Approximated or left out:", *notes.as_comments()],
+        [conversion.span_comments(span) for span in point.spans],
+        [f"gnpy-{fiber.type_variety}" for span in point.spans for fiber in span.cable.fibers],
     )
-    remarks.warn()
+    notes.warn()
     return scenario
 
 

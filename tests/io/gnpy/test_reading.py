@@ -193,6 +193,58 @@ def test_a_fault_off_the_path_gets_a_note_unless_the_path_might_lead_through_it(
         ji.import_gnpy(with_detour(length=70_000), LIBRARY)
 
 
+def with_impairment(tmp_path, *settings):
+    """From A by west, f and east to B, with a branch from west to north and back. Only the profiles 1 and 2 exist."""
+    band = {"frequency-range": {"lower-frequency": 191e12, "upper-frequency": 197e12}}
+    library = small_library()
+    library["Roadm"][0]["roadm-path-impairments"] = [
+        {"roadm-path-impairments-id": 1, "roadm-add-path": [band | {"roadm-osnr": 40}]},
+        {"roadm-path-impairments-id": 2, "roadm-add-path": [band | {"roadm-osnr": 25}]},
+    ]
+    roadms = {uid: {"uid": uid, "type": "Roadm", "params": {}} for uid in ("west", "east", "north")}
+    for uid, *values in settings:
+        setting = dict(zip(("from_degree", "to_degree", "impairment_id"), values, strict=True))
+        roadms[uid]["params"].setdefault("per_degree_impairments", []).append(setting)
+    network = chain(roadms["west"], edfa("booster"), fiber("f"), edfa("amp"), roadms["east"])
+    network["elements"] += [edfa("out"), fiber("g"), edfa("in"), roadms["north"], {"uid": "C", "type": "Transceiver"}]
+    network["elements"].append(fiber("back"))
+    branch = [*itertools.pairwise(["west", "out", "g", "in", "north", "back", "west"]), ("north", "C"), ("C", "north")]
+    network["connections"] += [{"from_node": a, "to_node": b} for a, b in branch]
+    return files(tmp_path, network, library)
+
+
+@pytest.mark.parametrize(
+    ("setting", "note"),
+    [
+        (("north", "in", "C", 9), "ROADM north: impairment profile id 9 is not defined"),
+        (("west", "A", "out", 9), "ROADM west: impairment profile id 9 is not defined"),
+        (("north", "in", "C", 1), "Roadm north path_type is defined as add but it should be drop"),
+        (("north", "gone", "C", 1), "Roadm north has wrong from-to degree uid gone - C"),
+    ],
+)
+def test_a_faulty_roadm_impairment_off_the_path_is_skipped(tmp_path, setting, note):
+    on_path = ("west", "A", "booster", 2)
+    scenario, notes = imported(*with_impairment(tmp_path, on_path, setting), source="A", destination="B")
+    assert f"faulty ROADM impairments off the path are skipped: {note}" in notes
+    good, notes = imported(*with_impairment(tmp_path, on_path), source="A", destination="B")
+    assert "off the path" not in notes
+    assert scenario.link == good.link
+    assert scenario.link != imported(*with_impairment(tmp_path), source="A", destination="B")[0].link
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [
+        (("west", "A", "booster", 9), "west: impairment profile id 9 is not defined"),
+        (("east", "amp", "B", 1), "east path_type is defined as add"),
+        (("west", "A", "boster", 2), "west has wrong from-to degree uid"),
+    ],
+)
+def test_a_faulty_roadm_impairment_that_may_bear_on_the_path_is_an_error(tmp_path, setting, message):
+    with pytest.raises(ji.InputError, match=message):
+        ji.import_gnpy(*with_impairment(tmp_path, setting), source="A", destination="B")
+
+
 def test_a_failure_inside_gnpy_names_the_element_and_no_python_error(tmp_path):
     narrow = {"frequency-range": {"lower-frequency": 192e12, "upper-frequency": 193e12}, "roadm-maxloss": 5}
     impairments = [{"roadm-path-impairments-id": 0, "roadm-add-path": [narrow]}]

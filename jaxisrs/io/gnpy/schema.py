@@ -1,29 +1,11 @@
 """The keys of GNPy's files, from version 2.1 on and in both layouts: which bear on the SNR, and what each may hold."""
 
 from dataclasses import replace
-from typing import Any
 
 from gnpy.core.parameters import DEFAULT_RAMAN_COEFFICIENT
 
-from jaxisrs.io.gnpy.kinds import (
-    AlongAxis,
-    Inspection,
-    Keys,
-    Kind,
-    anything,
-    by_name,
-    flag,
-    list_of,
-    name,
-    number,
-    numbers,
-    one_of,
-    polynomial,
-    quantity,
-    stepped_range,
-    uid,
-    whole_number,
-)
+from jaxisrs.io.gnpy import validators as expect
+from jaxisrs.io.gnpy.validators import Context, JsonObject, Validator, anything, flag, list_of, name, number, quantity
 
 _NAMES = list_of(name)
 _DB = number(-100, 100, "dB")
@@ -36,71 +18,66 @@ _FREQUENCY = number(3e13, 1e15, "Hz")
 _PMD = number(0, 1e-9, "s")
 _PDL = number(0, 20, "dB")
 _ROLL_OFF = number(0, 1)
-_LENGTH_UNITS = one_of("km", "m")
+_LENGTH_UNITS = expect.one_of("km", "m")
 _BAND = {"f_min": _FREQUENCY, "f_max": _FREQUENCY}
 
 # Fibers
 
 _LOSS_COEF = quantity("loss_db_km", "dB/km")
-_DISPERSION = quantity("dispersion_ps_nm_km", "s/m²", 1e6)
-_LOSS_TABLE = AlongAxis("frequency", _FREQUENCY, ("value", "loss_coef_value", "loss_coef_power"), _LOSS_COEF)
-_RAMAN_TABLE = AlongAxis(
-    axis="frequency_offset",
-    axis_kind=number(1e11, 1e14, "Hz"),
-    keys=("g0", "cr"),
-    value_kind=quantity("raman_gain_per_w_km", "1/(W m)", 1e3),
-    typical=max,
-)
+_DISPERSION_TABLE = expect.table("frequency", _FREQUENCY, ("value", "dispersion"), number(-5e-4, 5e-4))
+_LOSS_TABLE = expect.table("frequency", _FREQUENCY, ("value", "loss_coef_value", "loss_coef_power"), _LOSS_COEF)
+_RAMAN_GAIN = quantity("raman_gain_per_w_km", "1/(W m)", 1e3)
+_RAMAN_TABLE = expect.table("frequency_offset", number(1e11, 1e14, "Hz"), ("g0", "cr"), _RAMAN_GAIN, typical=max)
 
 
-def _loss_coef(value: Any, inspection: Inspection) -> Any:
-    return (_LOSS_TABLE if isinstance(value, dict | list) else _LOSS_COEF)(value, inspection)
+def _loss_coef(value: object, context: Context) -> object:
+    return (_LOSS_TABLE if isinstance(value, dict | list) else _LOSS_COEF)(value, context)
 
 
-def _raman_gain(value: Any, inspection: Inspection) -> dict[str, Any]:
+def _raman_gain(value: object, context: Context) -> dict[str, object]:
     """`raman_coefficient`, or the older `raman_efficiency`, which names no pump."""
     beside = value if isinstance(value, dict) else {}
     reference_hz = beside.get("reference_frequency", DEFAULT_RAMAN_COEFFICIENT["reference_frequency"])
     return {
-        **_RAMAN_TABLE(beside.get("g0_per_frequency", value), inspection),
-        "reference_frequency": inspection.inside("reference_frequency").read(number(1e14, 4e14, "Hz"), reference_hz),
+        **_RAMAN_TABLE(beside.get("g0_per_frequency", value), context),
+        "reference_frequency": context.inside("reference_frequency").read(number(1e14, 4e14, "Hz"), reference_hz),
     }
 
 
-_GLASS = {
-    "dispersion": _DISPERSION,
+_FIBER_PROPERTIES = {
+    "dispersion": quantity("dispersion_ps_nm_km", "s/m²", 1e6),
     "effective_area": quantity("effective_area_um2", "m²", 1e12),
     "gamma": quantity("gamma_per_w_km", "1/(W m)", 1e3),
 }
-_FIBER_PARAMS = Keys(
+_FIBER_PARAMS = JsonObject(
     required={"length": number(), "length_units": _LENGTH_UNITS, "loss_coef": _loss_coef},
     optional={
-        **_GLASS,
+        **_FIBER_PROPERTIES,
         **dict.fromkeys(("att_in", "con_in", "con_out"), _MEASURED_LOSS),
         "dispersion_slope": quantity("slope_ps_nm2_km", "s/m³", 1e-3),
-        "dispersion_per_frequency": AlongAxis("frequency", _FREQUENCY, ("value", "dispersion"), number(-5e-4, 5e-4)),
+        "dispersion_per_frequency": _DISPERSION_TABLE,
         "ref_frequency": quantity("frequency_thz", "Hz", 1e-12),
         "ref_wavelength": quantity("reference_nm", "m", 1e9),
         "raman_coefficient": _raman_gain,
-        "lumped_losses": list_of(Keys({"position": number(), "loss": _MEASURED_LOSS})),
+        "lumped_losses": list_of(JsonObject({"position": number(), "loss": _MEASURED_LOSS})),
     },
     harmless={"pmd_coef": _PMD},
     renamed={"loss_coef_per_frequency": "loss_coef", "raman_efficiency": "raman_coefficient"},
 )
-_PUMP = Keys(
+_PUMP = JsonObject(
     {
         "power": quantity("power_mw", "W", 1e3),
         "frequency": quantity("frequency_thz", "Hz", 1e-12),
-        "propagation_direction": one_of("coprop", "counterprop"),
+        "propagation_direction": expect.one_of("coprop", "counterprop"),
     }
 )
-_PUMPING = Keys({"temperature": quantity("temperature_k", "K"), "raman_pumps": list_of(_PUMP)})
-_FIBER_TYPE = Keys(
+_PUMPING = JsonObject({"temperature": quantity("temperature_k", "K"), "raman_pumps": list_of(_PUMP)})
+_FIBER_TYPE = JsonObject(
     required={"type_variety": name},
     optional={
-        **_GLASS,
+        **_FIBER_PROPERTIES,
         "raman_efficiency": _raman_gain,
-        "loss_coef_ripple": list_of(Keys({"frequency": _FREQUENCY, "loss_coef_ripple_value": _DB})),
+        "loss_coef_ripple": list_of(JsonObject({"frequency": _FREQUENCY, "loss_coef_ripple_value": _DB})),
     },
     harmless={"pmd_coef": _PMD},
     defaults={"pmd_coef": 0},
@@ -109,16 +86,21 @@ _FIBER_TYPE = Keys(
 # Amplifiers
 
 _LIMITS = {"gain_flatmax": _DB, "gain_min": _DB, "p_max": number(-50, 50, "dBm")}
-_SHAPES = {"nf_fit_coeff": polynomial, "nf_ripple": numbers, "gain_ripple": numbers, "dgt": numbers}
-_ROLES = dict.fromkeys(("allowed_for_design", "out_voa_auto", "raman"), flag)
+_PROFILES = {
+    "nf_fit_coeff": expect.polynomial,
+    "nf_ripple": expect.numbers,
+    "gain_ripple": expect.numbers,
+    "dgt": expect.numbers,
+}
+_DESIGN_FLAGS = dict.fromkeys(("allowed_for_design", "out_voa_auto", "raman"), flag)
 _POLARIZATION = {"pmd": _PMD, "pdl": _PDL}
-_AMPLIFIER_PARAMS = Keys(optional={**_LIMITS, **_BAND, **_SHAPES, **_ROLES}, harmless=_POLARIZATION)
-_SETTINGS = Keys(optional=dict.fromkeys(("gain_target", "delta_p", "tilt_target", "out_voa", "in_voa"), _DB))
-_AMPLIFIER_MODELS: dict[str, dict[str, Kind]] = {
+_AMPLIFIER_PARAMS = JsonObject(optional={**_LIMITS, **_BAND, **_PROFILES, **_DESIGN_FLAGS}, harmless=_POLARIZATION)
+_OPERATIONAL = JsonObject(optional=dict.fromkeys(("gain_target", "delta_p", "tilt_target", "out_voa", "in_voa"), _DB))
+_AMPLIFIER_MODELS: dict[str, dict[str, Validator]] = {
     "variable_gain": {**_LIMITS, "nf_min": _DB, "nf_max": _DB},
     "fixed_gain": {**_LIMITS, "nf0": _DB},
     "advanced_model": {**_LIMITS, "advanced_config_from_json": name},
-    "openroadm": {**_LIMITS, "nf_coef": polynomial},
+    "openroadm": {**_LIMITS, "nf_coef": expect.polynomial},
     "openroadm_preamp": _LIMITS,
     "openroadm_booster": _LIMITS,
     "dual_stage": {"gain_min": _DB, "preamp_variety": name, "booster_variety": name},
@@ -126,21 +108,21 @@ _AMPLIFIER_MODELS: dict[str, dict[str, Kind]] = {
 }
 
 
-def _amplifier_type(value: Any, inspection: Inspection) -> dict[str, Any] | None:
+def _amplifier_type(value: object, context: Context) -> dict[str, object] | None:
     given = value.get("type_def") if isinstance(value, dict) else None
-    model = inspection.inside("type_def").read(one_of(*_AMPLIFIER_MODELS), given or "variable_gain")
+    model = context.inside("type_def").read(expect.one_of(*_AMPLIFIER_MODELS), given or "variable_gain")
     if model is None:
         return None
-    optional = {**_BAND, **_ROLES, "type_def": anything, "other_name": _NAMES}
+    optional = {**_BAND, **_DESIGN_FLAGS, "type_def": anything, "other_name": _NAMES}
     if model in ("variable_gain", "fixed_gain"):
         optional["default_config_from_json"] = name
-    keys = Keys({"type_variety": name, **_AMPLIFIER_MODELS[model]}, optional, _POLARIZATION)
-    return keys(value, inspection) | {"type_def": model}
+    keys = JsonObject({"type_variety": name, **_AMPLIFIER_MODELS[model]}, optional, _POLARIZATION)
+    return keys(value, context) | {"type_def": model}
 
 
-AMPLIFIER_CONFIG = Keys(
-    required={"dgt": numbers},
-    optional={**_LIMITS, **_BAND, **_SHAPES},
+AMPLIFIER_CONFIG = JsonObject(
+    required={"dgt": expect.numbers},
+    optional={**_LIMITS, **_BAND, **_PROFILES},
     # GNPy 2 took this band where the file gave none.
     defaults={"f_min": 191.35e12, "f_max": 196.1e12, "nf_ripple": [0.0], "gain_ripple": [0.0]},
 )
@@ -159,44 +141,44 @@ _DEGREE_TARGETS = {
 }
 _ANY_AMPLIFIER: dict[str, list[str]] = {"preamp_variety_list": [], "booster_variety_list": []}
 _EDGES = ("lower-frequency", "upper-frequency")
+_FREQUENCY_RANGE = JsonObject(optional=dict.fromkeys(_EDGES, _FREQUENCY), defaults=dict.fromkeys(_EDGES))
 _OTHER_IMPAIRMENTS = ("cd", "inband-crosstalk", "noise-figure", "minloss", "typloss", "pmin", "pmax", "ptyp")
-_IMPAIRMENT = Keys(
-    required={"frequency-range": Keys(optional=dict.fromkeys(_EDGES, _FREQUENCY), defaults=dict.fromkeys(_EDGES))},
+_IMPAIRMENT = JsonObject(
+    required={"frequency-range": _FREQUENCY_RANGE},
     optional={"roadm-maxloss": _LOSS, "roadm-osnr": _OSNR},
     harmless={"roadm-pmd": _PMD, "roadm-pdl": _PDL, **{f"roadm-{key}": number() for key in _OTHER_IMPAIRMENTS}},
     defaults={"roadm-pmd": 0, "roadm-pdl": 0},
 )
-_PATH_IMPAIRMENTS = Keys(
-    required={"roadm-path-impairments-id": whole_number},
+_PATH_IMPAIRMENTS = JsonObject(
+    required={"roadm-path-impairments-id": expect.whole_number},
     optional={f"roadm-{way}-path": list_of(_IMPAIRMENT) for way in ("express", "add", "drop")},
 )
-_RESTRICTIONS = Keys(optional=dict.fromkeys(_ANY_AMPLIFIER, _NAMES))
-_SWITCHING = {**POWER_TARGETS, "add_drop_osnr": _OSNR, "roadm-path-impairments": list_of(_PATH_IMPAIRMENTS)}
-_BANDS = list_of(Keys(_BAND, {"spacing": number(1e8, 1e14, "Hz"), "number-of-channels": whole_number}))
-_DESIGN_BANDS = {"design_bands": _BANDS, "per_degree_design_bands": by_name(_BANDS)}
-_ROADM_PARAMS = Keys(
+_RESTRICTIONS = JsonObject(optional=dict.fromkeys(_ANY_AMPLIFIER, _NAMES))
+_ROADM_KEYS = {**POWER_TARGETS, "add_drop_osnr": _OSNR, "roadm-path-impairments": list_of(_PATH_IMPAIRMENTS)}
+_BANDS = list_of(JsonObject(_BAND, {"spacing": number(1e8, 1e14, "Hz"), "number-of-channels": expect.whole_number}))
+_DESIGN_BANDS = {"design_bands": _BANDS, "per_degree_design_bands": expect.by_name(_BANDS)}
+_DEGREE_IMPAIRMENT = JsonObject({"from_degree": name, "to_degree": name, "impairment_id": expect.whole_number})
+_ROADM_PARAMS = JsonObject(
     optional={
-        **_SWITCHING,
+        **_ROADM_KEYS,
         **_DESIGN_BANDS,
-        **{key: by_name(kind) for key, kind in _DEGREE_TARGETS.items()},
+        **{key: expect.by_name(target) for key, target in _DEGREE_TARGETS.items()},
         "restrictions": _RESTRICTIONS,
-        "per_degree_power_targets": list_of(Keys({"degree_uid": name}, _DEGREE_TARGETS)),
-        "per_degree_design_bands_targets": list_of(Keys({"degree_uid": name, "design_bands": _BANDS})),
-        "per_degree_impairments": list_of(
-            Keys({"from_degree": name, "to_degree": name, "impairment_id": whole_number})
-        ),
+        "per_degree_power_targets": list_of(JsonObject({"degree_uid": name}, _DEGREE_TARGETS)),
+        "per_degree_design_bands_targets": list_of(JsonObject({"degree_uid": name, "design_bands": _BANDS})),
+        "per_degree_impairments": list_of(_DEGREE_IMPAIRMENT),
     },
     harmless=_POLARIZATION,
 )
-_ROADM_TYPE = Keys(
-    optional={**_SWITCHING, "type_variety": name, "restrictions": replace(_RESTRICTIONS, defaults=_ANY_AMPLIFIER)},
+_ROADM_TYPE = JsonObject(
+    optional={**_ROADM_KEYS, "type_variety": name, "restrictions": replace(_RESTRICTIONS, defaults=_ANY_AMPLIFIER)},
     harmless=_POLARIZATION,
     defaults={"type_variety": "default", "restrictions": _ANY_AMPLIFIER, "pmd": 0, "pdl": 0},
 )
 
 # Channels and transceivers
 
-_SI = Keys(
+_SI = JsonObject(
     optional={
         **dict.fromkeys(("f_min", "f_max", "baud_rate", "spacing"), number()),
         **dict.fromkeys(("power_dbm", "tx_power_dbm"), _DBM),
@@ -204,12 +186,12 @@ _SI = Keys(
         "type_variety": name,
         "use_si_channel_count_for_design": flag,
     },
-    harmless={"power_range_db": stepped_range, "roll_off": _ROLL_OFF, "sys_margins": _DB},
+    harmless={"power_range_db": expect.stepped_range, "roll_off": _ROLL_OFF, "sys_margins": _DB},
     defaults={"power_range_db": [0, 0, 0], "roll_off": 0.15, "sys_margins": 0},
     renamed={"power_range_dict_db": "power_range_db"},
 )
 SI_WITH_MARGINS = replace(_SI, optional={**_SI.optional, "sys_margins": _DB})
-SPECTRUM_PART = Keys(
+SPECTRUM_PART = JsonObject(
     required=dict.fromkeys(("f_min", "f_max", "baud_rate", "slot_width"), number()),
     optional={"delta_pdb": _DB, "tx_power_dbm": _DBM, "tx_osnr": _OSNR},
     harmless={"roll_off": _ROLL_OFF, "label": name},
@@ -219,12 +201,12 @@ _OTHER_MODE_KEYS = (
     *("bit_rate", "cost", "min_spacing", "roll_off", "penalties", "detailed_rx", "equalization_offset_db"),
     *("tx_power_dbm", *(f"{end}-channel-power-{limit}-dbm" for end in ("tx", "rx") for limit in ("min", "max"))),
 )
-_MODE = Keys(
+_MODE = JsonObject(
     required={"format": name},
     optional={"OSNR": _OSNR, "other_name": _NAMES},
     harmless={"baud_rate": _POSITIVE, "tx_osnr": _OSNR, **dict.fromkeys(_OTHER_MODE_KEYS, anything)},
 )
-_TRANSCEIVER_TYPE = Keys(
+_TRANSCEIVER_TYPE = JsonObject(
     required={"type_variety": name},
     optional={"mode": list_of(_MODE), "other_name": _NAMES},
     harmless={"frequency": anything, "comment": anything},
@@ -233,20 +215,20 @@ _TRANSCEIVER_TYPE = Keys(
 
 # The library's sections, and the network's elements
 
-_SPAN = Keys(
+_SPAN = JsonObject(
     optional={
         **dict.fromkeys(("padding", "EOL", "con_in", "con_out"), _MEASURED_LOSS),
         **dict.fromkeys(("target_extended_gain", "span_loss_ref", "voa_margin", "voa_step"), _DB),
         **dict.fromkeys(("max_fiber_lineic_loss_for_raman", "power_slope"), number()),
         "power_mode": flag,
-        "delta_power_range_db": stepped_range,
+        "delta_power_range_db": expect.stepped_range,
         "max_length": _POSITIVE,
         "length_units": _LENGTH_UNITS,
     },
     harmless={"max_loss": number()},
     renamed={"delta_power_range_dict_db": "delta_power_range_db"},
 )
-SECTIONS: dict[str, Kind] = {
+SECTIONS: dict[str, Validator] = {
     "Edfa": _amplifier_type,
     "Fiber": _FIBER_TYPE,
     "RamanFiber": _FIBER_TYPE,
@@ -256,25 +238,33 @@ SECTIONS: dict[str, Kind] = {
     "Transceiver": _TRANSCEIVER_TYPE,
 }
 
-_LOCATION = Keys(harmless={"latitude": number(), "longitude": number(), "city": anything, "region": anything})
-LABELS: dict[str, Kind] = {"name": anything, "metadata": Keys(harmless={"location": _LOCATION})}
+_LOCATION = JsonObject(harmless={"latitude": number(), "longitude": number(), "city": anything, "region": anything})
+LABELS: dict[str, Validator] = {"name": anything, "metadata": JsonObject(harmless={"location": _LOCATION})}
 _TYPED = {"type_variety": name}
-_AMPLIFIER = {"operational": _SETTINGS, "params": _AMPLIFIER_PARAMS}
+_AMPLIFIER = {"operational": _OPERATIONAL, "params": _AMPLIFIER_PARAMS}
 
 
-def _element(required: dict[str, Kind] | None = None, optional: dict[str, Kind] | None = None) -> Keys:
-    return Keys({"uid": uid, "type": anything, **(required or {})}, optional or {}, LABELS)
+def _element_keys(
+    required: dict[str, Validator] | None = None, optional: dict[str, Validator] | None = None
+) -> JsonObject:
+    return JsonObject({"uid": expect.uid, "type": anything, **(required or {})}, optional or {}, LABELS)
 
 
-ELEMENTS = {
-    "Transceiver": _element(optional={"params": Keys(optional=_DESIGN_BANDS)}),
-    "Fiber": _element(required={**_TYPED, "params": _FIBER_PARAMS}),
-    "RamanFiber": _element(required={**_TYPED, "params": _FIBER_PARAMS, "operational": _PUMPING}),
-    "Fused": _element(optional={"params": Keys(optional={"loss": _MEASURED_LOSS})}),
-    "Roadm": _element(optional={**_TYPED, "params": _ROADM_PARAMS}),
-    "Edfa": _element(optional={**_TYPED, **_AMPLIFIER, "variety_list": _NAMES}),
-    "Multiband_amplifier": _element(
-        optional={**_TYPED, "amplifiers": list_of(Keys(_TYPED, _AMPLIFIER)), "variety_list": _NAMES}
+_ELEMENTS = {
+    "Transceiver": _element_keys(optional={"params": JsonObject(optional=_DESIGN_BANDS)}),
+    "Fiber": _element_keys(required={**_TYPED, "params": _FIBER_PARAMS}),
+    "RamanFiber": _element_keys(required={**_TYPED, "params": _FIBER_PARAMS, "operational": _PUMPING}),
+    "Fused": _element_keys(optional={"params": JsonObject(optional={"loss": _MEASURED_LOSS})}),
+    "Roadm": _element_keys(optional={**_TYPED, "params": _ROADM_PARAMS}),
+    "Edfa": _element_keys(optional={**_TYPED, **_AMPLIFIER, "variety_list": _NAMES}),
+    "Multiband_amplifier": _element_keys(
+        optional={**_TYPED, "amplifiers": list_of(JsonObject(_TYPED, _AMPLIFIER)), "variety_list": _NAMES}
     ),
 }
-CONNECTION = Keys({"from_node": uid, "to_node": uid})
+CONNECTION = JsonObject({"from_node": expect.uid, "to_node": expect.uid})
+
+
+def element(value: object, context: Context) -> dict[str, object] | None:
+    given = expect.as_dict(value).get("type")
+    type_name = context.inside("type").read(expect.one_of(*_ELEMENTS), given)
+    return _ELEMENTS[type_name](value, context) | {"type": type_name} if type_name else None
