@@ -26,11 +26,12 @@ from scipy.optimize import Bounds, minimize
 import jaxisrs as ji
 from jaxisrs.design.controls import Controls
 from jaxisrs.design.objectives import natural_score
-from jaxisrs.design.problem import Options, Problem
+from jaxisrs.design.problem import Problem
 from jaxisrs.design.region import Region
 from jaxisrs.design.search import Search
-from jaxisrs.design.surrogate import stand_in_for
+from jaxisrs.design.surrogate import surrogate_for
 from jaxisrs.design.variables import Kind
+from jaxisrs.snr.evaluation import runnable
 
 PARTICLES = GENERATIONS = 50
 INERTIA = 0.7298  # Clerc and Kennedy's constriction
@@ -59,21 +60,20 @@ class Bench:
         self.link = scenario.link
         self.design = scenario.design
         self.conditions = scenario.conditions
-        self.options = Options(scenario.model.coherent, scenario.model.gap_db, scenario.model.droop)
         self.region = Region(self.link, self.design, self.conditions)
-        self.model = stand_in_for(ji.Integral(), self.link)
-        self.integral = self.model.integral
+        self.model = runnable(scenario.model.replace(nli=surrogate_for(ji.Integral(), self.region.controls)))
+        self.integral = self.model.nli.base
         self.variables = self.region.variables
         self.first = self.region.inside(self.variables.fit(self.region.controls.read()))
         self.low, self.high = self.variables.bounds(self.first)
 
     def result(self, link, integral):
-        return ji.evaluate(link, nli=integral, throw=False, **self.options._asdict())
+        return ji.evaluate(link, throw=False, **vars(self.model) | {"nli": integral})
 
     def ours(self, **changes):
         region = Region(self.link, replace(self.design, **changes), self.conditions)
-        problem = Problem(region, self.model, self.options)
-        peak = Search(problem, None).run(self.first, problem.unraised)
+        problem = Problem(region, self.model)
+        peak = Search(problem, None).run(self.first, problem.no_offsets)
         return peak.point, problem.evaluations * problem.condition_count
 
     def headroom(self, point):
@@ -263,7 +263,7 @@ def compare_methods(scenario, seeds):
         point, solves = method()
         print(f"{name:40}{bench.score(point):9.3f}{solves:8}{time.perf_counter() - start:9.1f}", flush=True)
     if seeds:
-        # From the scenario's own pumps every seed shares its first start, so begin each from scattered wavelengths.
+        # From the scenario's own pumps every seed shares its first start, so begin each from random_start wavelengths.
         wavelengths = bench.variables.kinds == Kind.WAVELENGTH
         scores = []
         for seed in range(seeds):

@@ -12,20 +12,38 @@ from jaxisrs.errors import InputError, InputWarning, SolveError, ValidityWarning
 from jaxisrs.examples import example
 from jaxisrs.io.gnpy import import_gnpy
 from jaxisrs.io.measurements.load import load_measurements
-from jaxisrs.io.scenario.load import Model, Scenario, load
+from jaxisrs.io.scenario.load import Scenario, load
 from jaxisrs.io.scenario.save import save
 from jaxisrs.line.profile import Profile
-from jaxisrs.link import Amplifier, Channels, Condition, Curve, Fiber, Link, Losses, Pumps, Section, Span
+from jaxisrs.link import (
+    AbstractAmplifier,
+    Amplifier,
+    Channels,
+    Condition,
+    Curve,
+    Fiber,
+    Light,
+    Link,
+    Losses,
+    Parameter,
+    Pumps,
+    Section,
+    Span,
+)
 from jaxisrs.nli.closed_form import ClosedForm, Published
 from jaxisrs.nli.egn.model import Egn
 from jaxisrs.nli.integral import Integral
+from jaxisrs.nli.model import AbstractNli
 from jaxisrs.nli.profile_fit import ProfileFit, fit_profile
-from jaxisrs.snr.evaluation import evaluate
+from jaxisrs.nli.span_view import SpanView
+from jaxisrs.snr.evaluation import Model, evaluate
 from jaxisrs.snr.result import Result
 from jaxisrs.snr.stages import SpanBudget, raman_profile, span_budget
 from jaxisrs.snr.validity import Warnings
 
 __all__ = [
+    "AbstractAmplifier",
+    "AbstractNli",
     "Amplifier",
     "BindingLimit",
     "Calibration",
@@ -40,11 +58,13 @@ __all__ = [
     "InputError",
     "InputWarning",
     "Integral",
+    "Light",
     "Link",
     "Losses",
     "Measurement",
     "Model",
     "Optimum",
+    "Parameter",
     "Profile",
     "ProfileFit",
     "Published",
@@ -55,6 +75,7 @@ __all__ = [
     "SolveError",
     "Span",
     "SpanBudget",
+    "SpanView",
     "Spectrum",
     "Trace",
     "ValidityWarning",

@@ -16,13 +16,11 @@ from jaxisrs.line.packing import pack
 from jaxisrs.line.status import NODE_COUNTS, is_possible
 from jaxisrs.link import Link
 from jaxisrs.link.numbers import Leaf
-from jaxisrs.link.stacking import Line
-from jaxisrs.nli.integral import Integral, check_prepared
-from jaxisrs.nli.model import NliModel, SpanModel
+from jaxisrs.nli.model import LineModel
 from jaxisrs.numerics.arrays import pick
-from jaxisrs.numerics.compiling import quick_jit
+from jaxisrs.numerics.compiling import combine, map_arrays, partition, quick_jit
 from jaxisrs.raman.solver import MAX_ERROR_DB
-from jaxisrs.snr.evaluation import evaluate
+from jaxisrs.snr.evaluation import Model, evaluate_with
 from jaxisrs.snr.result import Result
 
 _AXIS = "devices"
@@ -41,16 +39,6 @@ _COARSE_NODES = 17
 _COARSE_ERROR_DB = 2e-4
 
 
-class Task(NamedTuple):
-    """What all the points of a batch share."""
-
-    link: Link
-    nli: NliModel
-    coherent: Any
-    gap_db: Any
-    droop: Any = False
-
-
 class Outcome(NamedTuple):
     result: Result
     possible: Bool[Leaf, ""]
@@ -58,27 +46,30 @@ class Outcome(NamedTuple):
 
 
 class Evaluator:
-    """Evaluates the points of one task, as `evaluate(throw=False)` would, one by one.
+    """Evaluates the points of one link, as `evaluate(throw=False)` would, one by one.
 
     A CPU takes a chunk's points in small groups, one after another. An accelerator takes them all at once.
     """
 
     def __init__(
-        self, task: Task, vary: Vary | None = None, nodes: int | None = None, *, at_once: bool | None = None
+        self, link: Link, model: Model, vary: Vary | None = None, nodes: int | None = None, at_once: bool | None = None
     ) -> None:
+        """`model` is a `runnable` one."""
         devices = jax.local_devices()
         self._mesh = Mesh(np.array(devices), (_AXIS,))
-        self._vary = vary
-        self._task = jax.device_put(jax.tree.map(np.asarray, task), NamedSharding(self._mesh, PartitionSpec()))
-        self._link = task.link
-        self._line = pack(task.link)
-        self._lag_factor = _lag_factor(task.nli, self._line)
-        self._attempts = _attempts(task.nli) if nodes is None else [_Attempt(nodes)]
+        self._link = link
+        self._nli: LineModel = model.nli
+        self._packed = pack(link)
+        everywhere = NamedSharding(self._mesh, PartitionSpec())
+        self._shared = map_arrays(
+            lambda leaves: jax.device_put(jax.device_get(leaves), everywhere), (link, model, vary)
+        )
+        self._attempts = _attempts(self._nli) if nodes is None else [_Attempt(int(nodes))]
         self._at_once = devices[0].platform != "cpu" if at_once is None else at_once
         self._most_rows: dict[int, int] = {}
 
     @property
-    def appetite(self) -> int:
+    def capacity(self) -> int:
         """How many points keep every device busy."""
         return self._mesh.size * (_ROWS_AT_ONCE[-1] if self._at_once else _ROWS_IN_TURN)
 
@@ -99,7 +90,7 @@ class Evaluator:
     def allocate(self, points: Points) -> Outcome:
         """Room for the outcomes of these points."""
         point = _like_one(without_own_wavelengths(self._link, points))
-        one = _outcome.eval_shape(self._task, point, self._vary, self._attempts[0].nodes)
+        one = jax.eval_shape(partial(_outcome, *self._shared, self._attempts[0].nodes), point)
         return jax.tree.map(lambda leaf: np.empty((points.size, *leaf.shape), leaf.dtype), one)
 
     def _chunks(
@@ -112,7 +103,7 @@ class Evaluator:
             dealt = np.arange(depth * self._mesh.size).reshape(depth, -1).T.ravel()
             wanted = dealt < len(pending)
             rows = pending[np.minimum(dealt, len(pending) - 1)]
-            part = evaluate_chunk(self._task, points.take(rows), wanted, self._vary, nodes, self._mesh, group)
+            part = evaluate_chunk(*self._shared, nodes, points.take(rows), wanted, self._mesh, group)
             yield rows[wanted], jax.tree.map(partial(np.compress, wanted, axis=0), jax.device_get(part))
             pending = pending[len(dealt) :]
 
@@ -126,17 +117,21 @@ class Evaluator:
         return min(enough, self._most_rows[nodes])
 
     def _point_bytes(self, points: Points, nodes: int) -> int:
-        memory: Any = _outcome.lower(self._task, _like_one(points), self._vary, nodes).compile().memory_analysis()
+        memory: Any = (
+            jax.jit(partial(_outcome, *self._shared, nodes)).lower(_like_one(points)).compile().memory_analysis()
+        )
         if memory is not None:
             return memory.temp_size_in_bytes + memory.output_size_in_bytes
-        return int(_BYTES_FOR_A_PAIR * self._line.pair_count * self._lag_factor) * max(1, nodes // NODE_COUNTS[0])
+        return int(_BYTES_FOR_A_PAIR * self._packed.pair_count * self._nli._relative_memory(self._packed)) * max(
+            1, nodes // NODE_COUNTS[0]
+        )
 
     def _group_size(self, nodes: int) -> int:
         """Few points need a finer grid, and each its own number of iterations. `Egn` fills the cache on its own."""
-        if nodes > NODE_COUNTS[0] or not isinstance(self._task.nli, SpanModel):
+        if nodes > NODE_COUNTS[0] or not self._nli._is_span_by_span:
             return 1
-        room = min(_PAIRS_IN_A_SPAN / self._line.channels.count**2, _PAIRS_IN_A_LINE / self._line.pair_count)
-        return min(_LARGEST_GROUP, _power_of_two_within(room / self._lag_factor))
+        room = min(_PAIRS_IN_A_SPAN / self._packed.channels.count**2, _PAIRS_IN_A_LINE / self._packed.pair_count)
+        return min(_LARGEST_GROUP, _power_of_two_within(room / self._nli._relative_memory(self._packed)))
 
 
 class _Attempt(NamedTuple):
@@ -144,39 +139,41 @@ class _Attempt(NamedTuple):
     most_error_db: float = MAX_ERROR_DB
 
 
-def _attempts(nli: NliModel) -> list[_Attempt]:
+def _attempts(nli: LineModel) -> list[_Attempt]:
     usual = [_Attempt(nodes) for nodes in NODE_COUNTS]
-    if jax.config.values["jax_enable_x64"] or not isinstance(nli, SpanModel):
+    if jax.config.values["jax_enable_x64"] or not nli._is_span_by_span:
         return usual
     return [_Attempt(_COARSE_NODES, _COARSE_ERROR_DB), *usual]
-
-
-def _lag_factor(nli: NliModel, line: Line) -> float:
-    """How many times more an unprepared `Integral` holds for a pair of channels than on a smooth span."""
-    if not isinstance(nli, Integral) or nli._prepared is not None:
-        return 1
-    return max(1, nli._lag_count(line.has_pieces, line.has_sections) / Integral()._lag_count(False, False))
 
 
 def _power_of_two_within(limit: float) -> int:
     return 2 ** int(np.log2(max(limit, 1)))
 
 
-def fill(whole: Any, rows: Any, part: Any) -> None:
+def fill(whole: Outcome, rows: slice | np.ndarray, part: object) -> None:
     """Set some rows of every array in a pytree."""
     for array, values in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
         array[rows] = values
 
 
-@partial(quick_jit, static_argnums=(3, 4, 5, 6))
+@quick_jit
 def evaluate_chunk(
-    task: Task, points: Points, wanted: Bool[Array, " points"], vary: Vary | None, nodes: int, mesh: Mesh, group: int
+    link: Link,
+    model: Model,
+    vary: Vary | None,
+    nodes: int,
+    points: Points,
+    wanted: Bool[Leaf, " points"],
+    mesh: Mesh,
+    group: int,
 ) -> Outcome:
     """Each device takes `group` rows at a time, and exchanges nothing. Rows that are not `wanted` are padding."""
 
-    def on_device(task: Task, points: Points, wanted: Bool[Array, " rows"]) -> Outcome:
-        def outcome(point: Points) -> Outcome:
-            return _outcome(task, point, vary, nodes)
+    numbers, static = partition((link, model, vary))
+
+    def on_device(numbers: list[Array], points: Points, wanted: Bool[Array, " rows"]) -> Outcome:
+        link, model, vary = combine(numbers, static)
+        outcome = partial(_outcome, link, model, vary, nodes)
 
         def outcomes(points: Points) -> Outcome:
             if group == 1:
@@ -195,18 +192,15 @@ def evaluate_chunk(
     shared = PartitionSpec()
     split = PartitionSpec(_AXIS)
     sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(shared, split, split), out_specs=split, check_vma=False)
-    return sharded(task, points, wanted)
+    return sharded(numbers, points, jnp.asarray(wanted))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _outcome(task: Task, point: Points, vary: Vary | None, nodes: int) -> Outcome:
-    link = link_at(task.link, point, vary)
-    result = evaluate(
-        link, nli=task.nli, coherent=task.coherent, gap_db=task.gap_db, droop=task.droop, throw=False, nodes=nodes
-    )
-    line = pack(link)
-    possible = is_possible(line)
-    return Outcome(result, possible, ~possible | check_prepared(task.nli, line, throw=False))
+@quick_jit
+def _outcome(link: Link, model: Model, vary: Vary | None, nodes: int, point: Points) -> Outcome:
+    link = link_at(link, point, vary)
+    packed = pack(link)
+    possible = is_possible(packed)
+    return Outcome(evaluate_with(link, model, nodes=nodes), possible, ~possible | model.nli._fits(packed, throw=False))
 
 
 def _like_one(points: Points) -> Points:

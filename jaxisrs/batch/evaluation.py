@@ -4,22 +4,23 @@ import hashlib
 import io
 import warnings
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxisrs.batch.chunks import Evaluator, Outcome, Task, fill
+from jaxisrs.batch.chunks import Evaluator, Outcome, fill
 from jaxisrs.batch.points import Points, Vary, as_points, link_at, refuse_traced
-from jaxisrs.batch.processes import Team
-from jaxisrs.errors import InputError, ValidityWarning, as_flag, expect, located, muted, warn_input
+from jaxisrs.batch.processes import ProcessGroup
+from jaxisrs.errors import InputError, OwnModelError, ValidityWarning, expect, located, muted, warn_input
 from jaxisrs.line.packing import pack
 from jaxisrs.link import Link
-from jaxisrs.link.ranges import check_usual, checked_scalar
+from jaxisrs.link.numbers import Leaf, Numbers
+from jaxisrs.link.ranges import check_usual
+from jaxisrs.link.record import unchecked
 from jaxisrs.nli.closed_form import ClosedForm
-from jaxisrs.nli.integral import Integral, check_prepared, prepared_within
-from jaxisrs.nli.model import NliModel
-from jaxisrs.snr.evaluation import as_model
+from jaxisrs.nli.model import AbstractNli
+from jaxisrs.numerics.compiling import partition
+from jaxisrs.snr.evaluation import Model, check_own_classes, runnable
 from jaxisrs.snr.result import Result, messages_by_cause
 
 _WEIGHTS_BYTES = 150e6  # for a prepared `Integral`, of which each device holds a copy
@@ -28,12 +29,12 @@ _WEIGHTS_BYTES = 150e6  # for a prepared `Integral`, of which each device holds 
 def evaluate_batch(
     link: Link,
     *,
-    pump_powers_mw: Any = None,
-    pump_wavelengths_nm: Any = None,
-    launch_powers_dbm: Any = None,
+    pump_powers_mw: Numbers | None = None,
+    pump_wavelengths_nm: Numbers | None = None,
+    launch_powers_dbm: Numbers | None = None,
     vary: Vary | None = None,
-    values: Any = None,
-    nli: NliModel | str = ClosedForm(),  # noqa: B008 (immutable)
+    values: object = None,
+    nli: AbstractNli | str = ClosedForm(),  # noqa: B008 (immutable)
     coherent: bool = True,
     gap_db: float = 0.0,
     nodes: int | None = None,
@@ -67,6 +68,13 @@ def evaluate_batch(
 
     Raises:
         InputError: For arrays of the wrong shape, or a prepared `Integral` that does not fit.
+
+    Examples:
+        >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
+        >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
+        >>> results = ji.evaluate_batch(link, launch_powers_dbm=[-4, 1, 4])
+        >>> results.snr_db.shape, int(results.throughput_tbps.argmax())
+        ((3, 8), 1)
     """
     arrays = {
         "pump_powers_mw": pump_powers_mw,
@@ -77,40 +85,46 @@ def evaluate_batch(
     if (vary is None) != (values is None) or not (vary is None or callable(vary)):
         raise InputError("vary and values go together: a function (link, value) -> link, and a value for each point")
     points = as_points(expect("link", link, Link), arrays, values)
-    team = Team(distributed)
-    task = make_task(link, nli, coherent, gap_db, vary, droop)
-    evaluator = Evaluator(task, vary, nodes)
-    if team.size == 1:
+    processes = ProcessGroup(distributed)
+    model = Model(nli, coherent, gap_db, droop)
+    evaluator = Evaluator(link, shared_model(link, model, keeps_geometry=vary is None), vary, nodes)
+    if processes.size == 1:
         outcome = evaluator(points)
     else:
-        team.check_same(_digest(link, points, type(task.nli).__name__, coherent, gap_db, nodes, droop))
-        outcome = _evaluate_together(team, evaluator, points)
+        processes.check_same(_digest(link, points, runnable(model), np.array(nodes or 0)))
+        outcome = _evaluate_together(processes, evaluator, points)
     if pump_powers_mw is not None:  # watts for milliwatts are possible, and so would pass unmarked
         with located("the largest of pump_powers_mw"):
             check_usual("power_mw", float(np.max(points.pump_powers_mw[outcome.possible], initial=0)))
     if len(impossible := np.flatnonzero(~outcome.possible)):
         reason = why_impossible(link, points.take(impossible[0]), vary)
         warn_input(f"{_share(~outcome.possible)} are impossible, and give NaN. Point {impossible[0]}: {reason}")
+    _warn_of_own_classes(link, model, points, vary, outcome)
     for cause, message in messages_by_cause(outcome.result).items():
         flagged = np.any(getattr(outcome.result.warnings, cause), axis=-1)
         warnings.warn(f"at {_share(flagged)}, {message}", ValidityWarning, stacklevel=2)
     return outcome.result
 
 
-def make_task(
-    link: Link, nli: NliModel | str, coherent: bool, gap_db: float, vary: Vary | None = None, droop: bool = False
-) -> Task:
-    """Check what the points share, which the compiled program could only mark as failed."""
-    model = as_model(nli)
-    gap = checked_scalar("gap_db", gap_db)
-    coherent = as_flag("coherent", coherent)
-    if vary is None and isinstance(model, Integral):
-        check_prepared(model, pack(link), throw=True)
-        model = prepared_within(model, link, _WEIGHTS_BYTES)
-    return Task(link, model, coherent, gap, as_flag("droop", droop))
+def shared_model(link: Link, model: Model, keeps_geometry: bool) -> Model:
+    """The model that all points run, prepared once if they all have the link's channels, lengths and dispersion."""
+    model = runnable(model)
+    if not keeps_geometry:
+        return model
+    model.nli._fits(pack(link), throw=True)
+    return unchecked(model, nli=model.nli._prepared_within(link, _WEIGHTS_BYTES))
 
 
-def _evaluate_together(team: Team, evaluator: Evaluator, points: Points) -> Outcome:
+def _warn_of_own_classes(link: Link, model: Model, points: Points, vary: Vary | None, outcome: Outcome) -> None:
+    for first in np.flatnonzero(outcome.possible & ~outcome.result.converged)[:1]:
+        try:
+            with muted():
+                check_own_classes(link_at(link, points.take(first), vary), model)
+        except OwnModelError as error:
+            warnings.warn(f"point {first} gives NaN: {error}", ValidityWarning, stacklevel=3)
+
+
+def _evaluate_together(processes: ProcessGroup, evaluator: Evaluator, points: Points) -> Outcome:
     whole = evaluator.allocate(points)
 
     def encoded(share: range) -> bytes:
@@ -118,18 +132,18 @@ def _evaluate_together(team: Team, evaluator: Evaluator, points: Points) -> Outc
         np.savez(buffer := io.BytesIO(), *jax.tree.leaves(outcome))
         return buffer.getvalue()
 
-    for shares in team.rounds(range(points.size), evaluator.appetite):
-        for share, data in zip(shares, team.gather(partial(encoded, shares[team.index])), strict=True):
+    for shares in processes.rounds(range(points.size), evaluator.capacity):
+        for share, data in zip(shares, processes.gather(partial(encoded, shares[processes.index])), strict=True):
             fill(whole, slice(share.start, share.stop), list(np.load(io.BytesIO(data)).values()))
     return whole
 
 
-def _digest(*inputs: Any) -> str:
+def _digest(*inputs: object) -> str:
     """Of numbers in float32, since unlike machines may round the last bit of a float64 differently."""
-    leaves, structure = jax.tree.flatten(inputs)
-    digest = hashlib.sha256(f"{structure} {jax.config.values['jax_enable_x64']}".encode())
+    leaves, static = partition(inputs)
+    digest = hashlib.sha256(f"{static.structure} {jax.config.values['jax_enable_x64']}".encode())
     for leaf in leaves:
-        digest.update(leaf.encode() if isinstance(leaf, str) else np.asarray(leaf, np.float32).tobytes())
+        digest.update(np.asarray(leaf, np.float32).tobytes())
     return digest.hexdigest()
 
 
@@ -142,5 +156,5 @@ def why_impossible(link: Link, point: Points, vary: Vary | None = None) -> str:
     return "a number lies outside its possible range"
 
 
-def _share(flags: Any) -> str:
+def _share(flags: Leaf) -> str:
     return f"{np.count_nonzero(flags):,} of {len(flags):,} points"

@@ -1,6 +1,6 @@
 """The points of a batch: what differs from one link to the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias
 
@@ -9,9 +9,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxisrs.errors import InputError, expect, muted
-from jaxisrs.link import Link, Span
+from jaxisrs.link import Link
 from jaxisrs.link.curve import Curve
-from jaxisrs.link.numbers import Leaf, is_traced
+from jaxisrs.link.link import amplifier_addresses, section_addresses, span_address
+from jaxisrs.link.numbers import Leaf, Numbers, is_traced
+from jaxisrs.link.parameter import Address
 from jaxisrs.numerics.arrays import pick
 
 Vary: TypeAlias = Callable[[Link, Any], Link]
@@ -36,7 +38,7 @@ class Points(NamedTuple):
     def size(self) -> int:
         return len(self.launch_powers_dbm)
 
-    def take(self, rows: Any) -> "Points":
+    def take(self, rows: int | slice | np.ndarray) -> "Points":
         return pick(self, rows)
 
 
@@ -60,7 +62,7 @@ def link_at(link: Link, point: Points, vary: Vary | None = None) -> Link:
     return link if vary is None else expect("the result of vary", vary(link, point.values), Link)
 
 
-def as_points(link: Link, arrays: dict[str, Any], values: Any = None) -> Points:
+def as_points(link: Link, arrays: dict[str, Numbers | None], values: object = None) -> Points:
     """Check the arguments of `evaluate_batch`. `arrays` holds fields of `Points`, and `None` for the link's own."""
     own = own_points(link, 1)._asdict()
     given = {key: _as_rows(key, rows, own[key].shape[1]) for key, rows in arrays.items() if rows is not None}
@@ -75,11 +77,11 @@ def as_points(link: Link, arrays: dict[str, Any], values: Any = None) -> Points:
     return own_points(link, count)._replace(**given, values=values)
 
 
-def _is_array_like(value: Any) -> bool:
+def _is_array_like(value: object) -> bool:
     return isinstance(value, list) or hasattr(value, "__array__")
 
 
-def _as_array(key: str, value: Any) -> np.ndarray:
+def _as_array(key: str, value: object) -> np.ndarray:
     try:
         array = np.asarray(value)
     except ValueError:
@@ -89,7 +91,7 @@ def _as_array(key: str, value: Any) -> np.ndarray:
     return array
 
 
-def _as_rows(key: str, value: Any, width: int) -> Float[np.ndarray, "points width"]:
+def _as_rows(key: str, value: object, width: int) -> Float[np.ndarray, "points width"]:
     array = _as_array(key, value)
     things = "channels" if key == "launch_powers_dbm" else "pumps"
     if not width:
@@ -107,70 +109,50 @@ def _as_rows(key: str, value: Any, width: int) -> Float[np.ndarray, "points widt
     return np.broadcast_to(rows if rows.ndim == 2 else rows[:, None], (len(rows), width))
 
 
-def refuse_traced(*arguments: Any) -> None:
+def refuse_traced(*arguments: object) -> None:
     if is_traced(arguments):
         raise InputError("evaluate_batch does not work under jit, vmap or grad: there, use jax.vmap over evaluate")
 
 
-class Knob(NamedTuple):
-    """One number of the hardware."""
-
-    part: str
-    place: int  # in `list_parts`
-    key: str
-
-
 @dataclass(frozen=True)
-class TurnKnobs:
-    """A `vary` that takes a value for each knob. Two with the same knobs are equal, and share a compiled program."""
+class SetHardware:
+    """A `vary` that takes a value for each group of addresses. Equal ones share a compiled program."""
 
-    knobs: tuple[Knob, ...]
+    columns: tuple[tuple[Address, ...], ...]
 
     @property
     def changes_lengths(self) -> bool:
-        return any(knob.key == "length_km" for knob in self.knobs)
+        return any(addresses[0].key == "length_km" for addresses in self.columns)
 
-    def __call__(self, link: Link, values: Float[Leaf, " knobs"]) -> Link:
-        spans = list(link.spans)
+    def __call__(self, link: Link, values: Float[Leaf, " columns"]) -> Link:
         with muted():
-            for column, knob in enumerate(self.knobs):
-                index, number = list_parts(link, knob.part)[knob.place]
-                spans[index] = _turned(spans[index], number, knob, values[column])
-            return link.replace(spans=spans)
+            for column, addresses in enumerate(self.columns):
+                for address in addresses:
+                    link = address.replaced(link, values[column], check=True)
+        return link
 
 
-def list_parts(link: Link, part: str) -> list[tuple[int, int]]:
-    """For each part of a kind, in file order, its entry of `link.spans` and its number there."""
-    return [(index, number) for index, span in enumerate(link.spans) for number in range(len(_parts_of(span, part)))]
+def list_parts(link: Link, part: str) -> Sequence[Address]:
+    """Each amplifier, span or section, in the file's order."""
+    indices = range(len(link.spans))
+    if part == "amplifier":
+        return [address for index in indices for address in amplifier_addresses(link, index)]
+    if part == "section":
+        return [each for index in indices if link.spans[index].sections for each in section_addresses(link, index)]
+    return [span_address(index) for index in indices]
 
 
-def check_knob(link: Link, knob: Knob) -> None:
-    """A point may replace a number of the link, but may not change what kind of hardware it is."""
-    index, number = list_parts(link, knob.part)[knob.place]
-    part = _parts_of(link.spans[index], knob.part)[number]
-    name = f"{knob.part} {knob.place + 1}"
-    owners = [section.fiber for section in part.all_sections] if knob.key in _FIBER_KEYS else [part]
-    own_values = [getattr(owner, knob.key) for owner in owners]
-    if knob.part == "span" and knob.key == "length_km" and part.sections:
+def hardware_addresses(link: Link, part: str, place: int, key: str) -> tuple[Address, ...]:
+    """What a column sets. It may replace a number of the link, but may not change what kind of hardware it is."""
+    owner = list_parts(link, part)[place]
+    name = f"{part} {place + 1}"
+    addresses = [owner / key]
+    if key in _FIBER_KEYS:
+        addresses = [each / "fiber" / key for each in section_addresses(link, place)]
+    if part == "span" and key == "length_km" and owner(link).sections:
         raise InputError(f"{name} has sections: vary their lengths, with a column such as section_1_length_km")
-    if knob.key == "tilt_db" and not part.has_fixed_gain:
+    if key == "tilt_db" and not owner(link).has_fixed_gain:
         raise InputError(f"{name} levels every channel, and so has no tilt: give it gain_db or output_dbm")
-    if any(isinstance(value, Curve | None) for value in own_values):
-        raise InputError(f"{name} has no number for {knob.key} in the scenario: give it one to replace")
-
-
-def _parts_of(span: Span, part: str) -> tuple[Any, ...]:
-    return {"amplifier": span.amplifiers, "span": (span,), "section": span.sections or ()}[part]
-
-
-def _turned(span: Span, number: int, knob: Knob, value: Float[Leaf, ""]) -> Span:
-    change = {knob.key: value}
-    if knob.key in _FIBER_KEYS:
-        return span.with_fibers([section.fiber.replace(**change) for section in span.all_sections])
-    parts = list(_parts_of(span, knob.part))
-    parts[number] = parts[number].replace(**change)
-    if knob.part == "section":
-        return span.replace(sections=parts)
-    if knob.part == "amplifier":
-        return span.replace(amplifier=parts if isinstance(span.amplifier, tuple) else parts[0])
-    return parts[0]
+    if any(isinstance(address(link), Curve | None) for address in addresses):
+        raise InputError(f"{name} has no number for {key} in the scenario: give it one to replace")
+    return tuple(addresses)

@@ -14,12 +14,12 @@ from jaxisrs.errors import InputError, SolveError
 
 _FOREVER_MS = 2**31 - 1  # the coordinator's heartbeat ends the wait for a process that has died
 _PIECE_BYTES = 2**21
-_meetings = itertools.count(1)
+_exchanges = itertools.count(1)
 
 Output = TypeVar("Output")
 
 
-class Team:
+class ProcessGroup:
     """This process alone, or all those of `jax.distributed`. Each must make the same calls, in the same order."""
 
     def __init__(self, distributed: bool) -> None:
@@ -37,8 +37,8 @@ class Team:
         if self.size == 1:
             return [work() or b""]
         store = _store()
-        meeting = next(_meetings)
-        folder = f"jaxisrs/{meeting}"
+        exchange = next(_exchanges)
+        folder = f"jaxisrs/{exchange}"
         try:
             data = work() or b""
         except InputError as error:
@@ -53,7 +53,7 @@ class Team:
         except jax.errors.JaxRuntimeError:
             raise SolveError("another process of the batch has stopped: start them all again") from None
         if self.is_first:
-            store.key_value_delete(f"jaxisrs/{meeting - 1}/")
+            store.key_value_delete(f"jaxisrs/{exchange - 1}/")
         if errors := store.key_value_dir_get_bytes(f"{folder}/errors"):
             raise InputError(min(errors)[1].decode())
         return [_fetch(store, f"{folder}/{index}") for index in range(self.size)] if to_all or self.is_first else []
@@ -70,9 +70,9 @@ class Team:
         if other := next((index for index, each in enumerate(digests) if each != digests[0]), None):
             raise InputError(f"process {other} has other input than process 0: give them all the same")
 
-    def rounds(self, points: range, appetite: int) -> Iterator[list[range]]:
-        """Each round's points, as a share for each process in proportion to its `appetite`."""
-        ends = [0, *itertools.accumulate(map(int, self.gather(lambda: b"%d" % appetite)))]
+    def rounds(self, points: range, capacity: int) -> Iterator[list[range]]:
+        """Each round's points, as a share for each process in proportion to its `capacity`."""
+        ends = [0, *itertools.accumulate(map(int, self.gather(lambda: b"%d" % capacity)))]
         for start in points[:: ends[-1]]:
             edges = [start + end * min(ends[-1], points.stop - start) // ends[-1] for end in ends]
             yield [range(*pair) for pair in itertools.pairwise(edges)]

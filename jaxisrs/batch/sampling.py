@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxisrs.batch.points import Knob, Points, list_parts
+from jaxisrs.batch.points import Points
 from jaxisrs.design.controls import Indices
 from jaxisrs.design.region import Region, Sum
 from jaxisrs.design.settings import Design
@@ -71,7 +71,7 @@ def _grouped(ceilings: list[_Ceiling], variables: list[Variable]) -> list[list[_
 class Sampler:
     """Draws uniformly from the region that `optimize` searches. A point depends only on the seed and its number.
 
-    The amplifier settings that have a range go to `Points.values`, in the order of `knobs`.
+    The amplifier settings that have a range go to `Points.values`, in the order of `settings`.
     """
 
     def __init__(self, link: Link, design: Design, seed: int) -> None:
@@ -91,9 +91,8 @@ class Sampler:
 
         self._ranged = np.concatenate([each.controls for each in self._region.variables.every])
         settings = {each: place for each, place in self._region.controls.settings.items() if place in self._ranged}
-        amplifiers = list_parts(link, "amplifier")
-        self.knobs = [Knob("amplifier", amplifiers.index((each.span, each.amplifier)), each.key) for each in settings]
-        self._knob_places = list(settings.values())
+        self.settings = list(settings)
+        self._setting_places = list(settings.values())
 
     def varied(self, kind: Kind) -> list[int]:
         """The pumps whose power or wavelength has a range, or the channels whose launch has."""
@@ -112,7 +111,7 @@ class Sampler:
         for each in variables.each:  # a tilt's weights may sum to a little over 1
             values[:, each.controls] = np.clip(values[:, each.controls], *each.range)
         launch_dbm = np.where(controls.lit, values[:, controls.launches[0]], -np.inf)
-        settings = values[:, self._knob_places] if self.knobs else None
+        settings = values[:, self._setting_places] if self.settings else None
         return Points(values[:, controls.powers], values[:, controls.wavelengths], launch_dbm, settings)
 
     def _draw_block(self, index: int) -> Rows:

@@ -2,9 +2,9 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from jaxisrs.calibration.observations import Observation, observe
 from jaxisrs.calibration.prediction import Predictor
 from jaxisrs.calibration.result import Calibration, Comparison, Confounded, rms
 from jaxisrs.calibration.uncertainty import (
+    Posterior,
     confounded_groups,
     estimate,
     normalized,
@@ -24,30 +25,29 @@ from jaxisrs.calibration.uncertainty import (
     widened_curvature,
 )
 from jaxisrs.calibration.unknowns import (
+    Choice,
+    Unknown,
     adjustable,
-    chosen_keys,
     every_unknown,
-    list_unknowns,
     prior_of,
+    reaching,
     rounded_offset,
     shifted,
     wave_reach_nm,
 )
 from jaxisrs.calibration.validity import (
-    doubts_on_fit,
-    doubts_on_spectrum,
     left_out_residuals,
     notes_on_pumps,
     stray_points,
+    warnings_on_fit,
+    warnings_on_spectrum,
 )
 from jaxisrs.constants import DB_PER_NEPER
-from jaxisrs.errors import InputError, SolveError, ValidityWarning, as_flag, expect, muted
+from jaxisrs.errors import InputError, SolveError, ValidityWarning, expect, muted
 from jaxisrs.link import Link
 from jaxisrs.link.numbers import is_traced
-from jaxisrs.link.ranges import checked_scalar
-from jaxisrs.nli.closed_form import ClosedForm
-from jaxisrs.nli.model import NliModel
-from jaxisrs.snr.evaluation import as_model
+from jaxisrs.nli.model import AbstractNli
+from jaxisrs.snr.evaluation import Model, check_own_classes, runnable
 
 _UNMOVED = 0.1  # what the unknowns that are left alone may add to the cost, all together, at one σ of their priors
 _MATCHED_DB = 0.005
@@ -60,10 +60,10 @@ def calibrate(
     link: Link,
     measurements: Measurement | Sequence[Measurement],
     *,
-    fit: str | Collection[str] | None = None,
-    nli: NliModel | str = "closed-form",
+    fit: Choice = None,
+    nli: AbstractNli | str = "closed-form",
     coherent: bool = True,
-    gap_db: Any = 0.0,
+    gap_db: float = 0.0,
     droop: bool = False,
     progress: Callable[[int, float], None] | None = None,
 ) -> Calibration:
@@ -77,7 +77,8 @@ def calibrate(
         measurements: `Measurement`s, such as `load_measurements` returns.
         fit: The kinds of parameter that may change: any of `"raman_gain_scale"`, `"extra_loss_db_km"`,
             `"connector_in_db"`, `"connector_out_db"`, `"noise_figure_db"` and `"transceiver_snr_db"`. `None` or
-            `"default"` is all of those. `"raman_gain_shape"` adds a correction to the gain spectrum.
+            `"default"` is all of those. `"raman_gain_shape"` adds a correction to the gain spectrum. A list may
+            also hold a `Parameter`, with its `sigma`, for any other number, such as those of an amplifier of your own.
         nli: As in `evaluate`, and so are `coherent` and `droop`.
         gap_db: Bears on no measurement. It is accepted so that a scenario's model can be passed whole.
         progress: Called after each step, with its number and the rms residual in units of `sigma_db`.
@@ -85,15 +86,24 @@ def calibrate(
     Raises:
         InputError: For a measurement that does not suit the link, or that no chosen parameter bears on.
         SolveError: If the line has no solution at the settings of a measurement.
+
+    Examples:
+        >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
+        >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
+        >>> loss = ji.Spectrum(frequency_thz=[193.1, 193.6], value=[-17.0, -17.0])
+        >>> calibration = ji.calibrate(link, ji.Measurement(span_gain_db=loss), fit=["connector_out_db"])
+        >>> print(calibration.link.spans[0].connector_out_db.round(1))
+        1.0
     """
     if is_traced(expect("link", link, Link)) or link.channels.frequency_thz.ndim != 1:
         raise InputError("calibrate takes one link, outside jit, grad and vmap")
-    checked_scalar("gap_db", gap_db)
-    keys = chosen_keys(fit)
+    model = runnable(Model(nli, coherent, gap_db, droop))
+    unknowns = every_unknown(link, fit)
     with jax.enable_x64(True):
+        check_own_classes(link, model)
         observations = observe(link, measurements)
         with muted():
-            calibration = _Calibrator(link, observations, keys, as_model(nli), coherent, droop, progress).run()
+            calibration = _Calibrator(link, observations, unknowns, model, progress).run()
     for message in calibration.warnings:
         warnings.warn(message, ValidityWarning, stacklevel=2)
     return calibration
@@ -104,28 +114,20 @@ class _Calibrator:
         self,
         link: Link,
         observations: list[Observation],
-        keys: set[str],
-        nli: NliModel,
-        coherent: bool,
-        droop: bool,
+        chosen: list[Unknown],
+        model: Model,
         progress: Callable[[int, float], None] | None,
     ) -> None:
         self._link = link
         self._observations = observations
         self._fitted = [each for each in observations if not each.hold_out]
-        self._keys = keys
-        self._nli = nli
+        self._chosen = chosen
         self._progress = progress
         self._steps = itertools.count(1)
         self._reach_nm = wave_reach_nm(link, observations)
-        self._unknowns = list_unknowns(link, keys, self._fitted)
+        self._unknowns = reaching(chosen, self._fitted)
         self._priors = [prior_of(each, link, self._reach_nm) for each in self._unknowns]
-        self._predictor = Predictor(
-            adjustable(link, self._unknowns, self._reach_nm),
-            self._unknowns,
-            coherent=bool(as_flag("coherent", coherent)),
-            droop=bool(as_flag("droop", droop)),
-        )
+        self._predictor = Predictor(adjustable(link, self._unknowns, self._reach_nm), self._unknowns, model)
 
     def run(self) -> Calibration:
         problem = self._problem()
@@ -168,7 +170,10 @@ class _Calibrator:
             weakest_first = np.argsort(effect)
             free[weakest_first] = np.cumsum(np.take(effect, weakest_first)) > _UNMOVED
         if not free.any():
-            raise InputError(f"no measurement depends on {', '.join(sorted(self._keys))}, so there is nothing to fit")
+            keys = sorted({each.address.key if each.own_prior else each.key for each in self._chosen})
+            raise InputError(
+                f"no measurement depends on {', '.join(keys) or 'what fit names'}, so there is nothing to fit"
+            )
         return replace(problem, free=free)
 
     def _on_step(self, misfit: float) -> None:
@@ -176,9 +181,7 @@ class _Calibrator:
             self._progress(next(self._steps), misfit)
 
     def _match(self, offsets: Vector) -> float:
-        if type(self._nli) is ClosedForm:
-            return 0.0
-        return self._predictor.match(self._nli, self._observations, offsets)
+        return self._predictor.match(self._observations, offsets)
 
     def _stray(self, observation: Observation, offsets: Vector) -> Bool[np.ndarray, " points"]:
         model_db = self._predictor.predict(observation, offsets, with_slopes=False).value_db
@@ -226,16 +229,17 @@ class _Calibrator:
             Confounded(tuple(parameters[i].name for i in group), remedy([unknowns[i] for i in group], self._fitted))
             for group in confounded_groups(curvature)
         ]
-        unmoved = [each for each in every_unknown(self._link, self._keys) if each not in unknowns]
+        unmoved = [each for each in self._chosen if each not in unknowns]
         spectra = self._comparisons(problem, fit, before_db, self._predictions(offsets))
         notes = notes_on_pumps(problem, fit, parameters)
-        doubts = itertools.chain(
-            doubts_on_fit(problem, fit, parameters),
+        sentences = itertools.chain(
+            warnings_on_fit(problem, fit, parameters),
             (sentence for sentence, share in notes.items() if share < _FAILING_SHARE),
-            *map(doubts_on_spectrum, self._observations, spectra),
+            *map(warnings_on_spectrum, self._observations, spectra),
         )
+        link_at = partial(shifted, adjustable(self._link, unknowns, self._reach_nm), unknowns)
         return Calibration(
-            link=shifted(adjustable(self._link, unknowns, self._reach_nm), unknowns, offsets[free]),
+            link=link_at(offsets[free]),
             start_link=self._link,
             parameters=tuple(parameters),
             correlation=normalized(covariance),
@@ -243,8 +247,11 @@ class _Calibrator:
             unmoved=tuple(parameter_name(each, self._link) for each in unmoved),
             spectra=tuple(spectra),
             misfit=problem.widening * misfit(fit.residuals),
-            warnings=tuple(doubts),
+            warnings=tuple(sentences),
             _notes=tuple(notes),
+            _draw=Posterior(
+                link_at, offsets[free], curvature, *(each[free] for each in (problem.sigma, problem.low, problem.high))
+            ),
         )
 
     def _comparisons(

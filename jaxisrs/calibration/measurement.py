@@ -11,7 +11,7 @@ from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError, as_flag, expect, located
 from jaxisrs.link import Curve
 from jaxisrs.link.curve import SPECTRAL_AXES
-from jaxisrs.link.numbers import as_leaf, as_scalar, as_vector
+from jaxisrs.link.numbers import Numbers, as_leaf, as_scalar, as_vector
 from jaxisrs.link.ranges import check_possible, checked
 
 Vector: TypeAlias = Float[np.ndarray, " n"]
@@ -35,12 +35,18 @@ class Spectrum:
     """Measured points in dB. Unlike a `Curve`, it may hold one point, or several readings at one frequency.
 
     Give `value` and one of `frequency_thz` and `wavelength_nm`, each of shape (points,), in any order.
+
+    Examples:
+        >>> ji.Spectrum(wavelength_nm=[1530, 1560], value=[9.1, 11.8]).value.tolist()
+        [11.8, 9.1]
     """
 
     frequency_thz: Vector
     value: Vector
 
-    def __init__(self, *, value: Any, frequency_thz: Any = None, wavelength_nm: Any = None) -> None:
+    def __init__(
+        self, *, value: Numbers, frequency_thz: Numbers | None = None, wavelength_nm: Numbers | None = None
+    ) -> None:
         frequency_thz, values = _in_rising_frequency(frequency_thz, wavelength_nm, value, MAX_SPECTRUM_POINTS)
         for bad in values[~(np.abs(values) <= _LARGEST_DB)][:1]:
             raise InputError(f"value = {bad:g}: a measured point must lie within ±{_LARGEST_DB:g} dB")
@@ -56,6 +62,10 @@ class Trace:
         frequency_thz: Where each sample lies, shape (samples,). Or give `wavelength_nm`, in vacuum.
         level_mw: Each sample's level, which noise may make negative. Or give `level_dbm`.
         resolution_nm: The analyzer's resolution, if known. Two traces that are compared must agree in it.
+
+    Examples:
+        >>> ji.Trace(frequency_thz=[193.0, 193.1], level_dbm=[-10, 0], resolution_nm=0.1).level_mw.tolist()
+        [0.1, 1.0]
     """
 
     frequency_thz: Vector
@@ -65,11 +75,11 @@ class Trace:
     def __init__(
         self,
         *,
-        frequency_thz: Any = None,
-        wavelength_nm: Any = None,
-        level_mw: Any = None,
-        level_dbm: Any = None,
-        resolution_nm: Any = None,
+        frequency_thz: Numbers | None = None,
+        wavelength_nm: Numbers | None = None,
+        level_mw: Numbers | None = None,
+        level_dbm: Numbers | None = None,
+        resolution_nm: Numbers | None = None,
     ) -> None:
         if (level_mw is None) == (level_dbm is None):
             raise InputError("a trace needs either level_mw or level_dbm")
@@ -112,6 +122,11 @@ class Measurement:
         sigma_db: The standard error of each point.
         hold_out: Predict this spectrum, and do not fit to it.
         name: For the report.
+
+    Examples:
+        >>> gain = ji.Spectrum(wavelength_nm=[1530, 1545, 1560], value=[9.1, 11.2, 11.8])
+        >>> ji.Measurement(on_off_gain_db=gain, span=0, pump_power_mw=[250, 200], sigma_db=0.05).quantity
+        'on_off_gain_db'
     """
 
     on_off_gain_db: Spectrum | Curve | None = None
@@ -123,7 +138,7 @@ class Measurement:
     snr_db: Spectrum | Curve | None = None
     span: int | None = None
     pump_power_mw: Any = None
-    pump_wavelength_nm: Any = None
+    pump_wavelength_nm: Numbers | None = None
     power_dbm: Any = None
     sigma_db: float = 0.1
     hold_out: bool = False
@@ -181,7 +196,7 @@ class Measurement:
         return settings
 
 
-def _checked_sigma_db(value: Any) -> float:
+def _checked_sigma_db(value: object) -> float:
     sigma_db = float(as_scalar("sigma_db", value))
     low, high = _SIGMA_RANGE_DB
     if not low <= sigma_db <= high:
@@ -189,7 +204,7 @@ def _checked_sigma_db(value: Any) -> float:
     return sigma_db
 
 
-def _as_spectrum(key: str, value: Any) -> Spectrum:
+def _as_spectrum(key: str, value: object) -> Spectrum:
     if not isinstance(value, Curve):
         return expect(key, value, Spectrum)
     if value.axis not in SPECTRAL_AXES:
@@ -198,7 +213,9 @@ def _as_spectrum(key: str, value: Any) -> Spectrum:
         return Spectrum(value=value.value, **{value.axis: value.points})
 
 
-def _in_rising_frequency(frequency_thz: Any, wavelength_nm: Any, value: Any, most: int) -> tuple[Vector, Vector]:
+def _in_rising_frequency(
+    frequency_thz: object, wavelength_nm: object, value: object, most: int
+) -> tuple[Vector, Vector]:
     if (frequency_thz is None) == (wavelength_nm is None):
         raise InputError("give either frequency_thz or wavelength_nm")
     axis = "frequency_thz" if wavelength_nm is None else "wavelength_nm"

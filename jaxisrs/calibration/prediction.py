@@ -7,7 +7,7 @@ a few slopes at a time, in forward mode, so that memory does not grow with the n
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +16,18 @@ from jaxtyping import Array, Float
 
 from jaxisrs.calibration.measurement import LINE_QUANTITIES, Vector
 from jaxisrs.calibration.observations import Observation, OperatingPoint
-from jaxisrs.calibration.unknowns import NOISE_FIGURE, Unknown, shifted
+from jaxisrs.calibration.unknowns import Unknown, shifted
 from jaxisrs.constants import DB_PER_NEPER
 from jaxisrs.line.packing import pack
-from jaxisrs.line.propagation import cross
 from jaxisrs.line.status import NODE_COUNTS
 from jaxisrs.link import Link
+from jaxisrs.link.numbers import Leaf
+from jaxisrs.link.record import unchecked
+from jaxisrs.nli.closed_form import ClosedForm
 from jaxisrs.numerics.arrays import fresh, pick
 from jaxisrs.numerics.compiling import quick_jit
-from jaxisrs.raman.solver import MAX_ERROR_DB
-from jaxisrs.snr.evaluation import evaluate
+from jaxisrs.raman.solver import MAX_ERROR_DB, solve
+from jaxisrs.snr.evaluation import Model, evaluate_with
 
 _MOST_SLOPES_AT_ONCE = 12
 _LINE_ROWS = (*LINE_QUANTITIES, "snr_nli_db")
@@ -50,21 +52,19 @@ class Predictor:
     channel's interference: that model is then evaluated a few times, and never differentiated.
     """
 
-    def __init__(self, link: Link, unknowns: tuple[Unknown, ...], coherent: bool, droop: bool) -> None:
+    def __init__(self, link: Link, unknowns: tuple[Unknown, ...], model: Model) -> None:
         self.link = link
         self.pump_spans = [index for index, span in enumerate(link.spans) for _ in range(span.pumps.count)]
         self._unknowns = unknowns
-        self._coherent = coherent
-        self._droop = droop
+        self._model = model
         self._node_count = NODE_COUNTS[0]
         self._links: dict[OperatingPoint, Link] = {}
-        self._nli_excess: dict[
-            OperatingPoint, Vector
-        ] = {}  # the other model's interference over the closed form's, less 1
+        # The other model's interference over the closed form's, less 1.
+        self._nli_excess: dict[OperatingPoint, Vector] = {}
         self._latest: dict[OperatingPoint, tuple[bytes, bool, _Solved]] = {}
         self._columns: dict[int | None, list[int]] = {None: list(range(len(unknowns)))}
         for index, unknown in enumerate(unknowns):
-            if unknown.span is not None and unknown.key != NOISE_FIGURE:
+            if unknown.is_in_fiber:
                 self._columns.setdefault(unknown.span, []).append(index)
 
     def predict(
@@ -94,13 +94,15 @@ class Predictor:
             self._latest.clear()
         return bool(finer)
 
-    def match(self, nli: Any, observations: Sequence[Observation], offsets: Vector) -> float:
-        """Make the predictions at these offsets those of the model `nli`. Returns the largest change, in dB."""
+    def match(self, observations: Sequence[Observation], offsets: Vector) -> float:
+        """Make the predictions at these offsets those of the chosen model. Returns the largest change, in dB."""
         change_db = 0.0
+        if type(self._model.nli) is ClosedForm:
+            return change_db
         for setting in dict.fromkeys(each.setting for each in observations if each.quantity in ("gsnr_db", "snr_db")):
             link = shifted(self._run(setting), self._unknowns, offsets)
             lit = np.isfinite(link.channels.power_dbm)
-            result = evaluate(link, nli=nli, coherent=self._coherent, droop=self._droop, throw=False)
+            result = evaluate_with(link, self._model)
             wanted_db = np.asarray(result.gsnr_db)
             solved = self._solve(setting, offsets, with_slopes=False)
             row = _LINE_ROWS.index("gsnr_db")
@@ -125,10 +127,11 @@ class Predictor:
         program: Callable[..., tuple[Array, Array]]
         if setting.span is None:
             width = _batch_width(len(columns))
-            program = partial(_line_program, self._unknowns, self._node_count, self._coherent, self._droop, link)
+            model = unchecked(self._model, nli=ClosedForm())
+            program = partial(_line_program, self._unknowns, self._node_count, model, link)
         else:
             width = _batch_width(max(len(self._columns.get(span, [])) for span in range(len(link.spans))))
-            program = partial(_span_program, self._unknowns, self._node_count, setting.span, link)
+            program = partial(_span_program, self._unknowns, self._node_count, np.array(setting.span), link)
 
         batches = [columns[first : first + width] for first in range(0, len(columns), width)] or [[]]
         slopes = np.zeros((len(offsets), 1 if setting.span is not None else len(_LINE_ROWS), link.channels.count))
@@ -168,33 +171,30 @@ def _along(function: Callable[[Array], Array], offsets: Array, directions: Array
     return jax.vmap(lambda direction: jax.jvp(function, (offsets,), (direction,)), out_axes=(None, 0))(directions)
 
 
-@partial(quick_jit, static_argnums=(0, 1))
+@quick_jit
 def _span_program(
-    unknowns: tuple[Unknown, ...], node_count: int, index: Array, link: Link, offsets: Array, directions: Array
+    unknowns: tuple[Unknown, ...], node_count: int, index: Leaf, link: Link, offsets: Array, directions: Array
 ) -> tuple[Array, Array]:
     def gain_db(offsets: Array) -> Float[Array, "1 channels"]:
-        line = pack(shifted(link, unknowns, offsets))
-        span = pick(jax.tree.map(jnp.asarray, line.spans), index)
-        crossing = cross(line, span, jnp.where(line.lit, line.channels.power_dbm, 0), node_count)
-        return jnp.where(crossing.solution.error_db <= MAX_ERROR_DB, crossing.gain_db, jnp.nan)[None]
+        packed = pack(shifted(link, unknowns, offsets))
+        span = pick(jax.tree.map(jnp.asarray, packed.spans), index)
+        solved = solve(span, packed.channels, jnp.asarray(packed.launch_dbm[-1]), packed.lit, node_count)
+        return jnp.where(solved.error_db <= MAX_ERROR_DB, solved.gain_db, jnp.nan)[None]
 
     return _along(gain_db, offsets, directions)
 
 
-@partial(quick_jit, static_argnums=(0, 1, 2, 3))
+@quick_jit
 def _line_program(
     unknowns: tuple[Unknown, ...],
     node_count: int,
-    coherent: bool,
-    droop: bool,
+    model: Model,
     link: Link,
     offsets: Array,
     directions: Array,
 ) -> tuple[Array, Array]:
     def rows_db(offsets: Array) -> Float[Array, "rows channels"]:
-        result = evaluate(
-            shifted(link, unknowns, offsets), coherent=coherent, droop=droop, throw=False, nodes=node_count
-        )
+        result = evaluate_with(shifted(link, unknowns, offsets), model, nodes=node_count)
         rows = jnp.stack([getattr(result, key) for key in _LINE_ROWS])
         return jnp.where(jnp.isinf(rows), jnp.sign(rows) * 300, rows)  # a dark channel, or a noise that is absent
 

@@ -1,5 +1,6 @@
 """What `calibrate` returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING
 
@@ -7,7 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxisrs.calibration.measurement import Vector
+from jaxisrs.errors import InputError
 from jaxisrs.link import Link
+from jaxisrs.link.numbers import as_count
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +22,7 @@ class FittedParameter:
 
     Attributes:
         name: Such as `"spans[0].connector_out_db"` or `"spans[2].extra_loss_db_km (water peak)"`.
-        key: Its kind, as `fit` names it.
+        key: Its kind, as `fit` names it, or `"parameter"` for a `Parameter`.
         span: Its index in `link.spans`, or `None` for the transceiver.
         before: In the link that was given. For a noise figure that is a curve, the curve's lowest value.
         after: In the fitted link.
@@ -105,6 +108,15 @@ class Calibration:
             `before_rms_db`, `after_rms_db` and `unseen_rms_db`.
         misfit: The rms residual of the fitted points in units of `sigma_db`. Above 1, it widens every interval.
         warnings: Each warning, as a sentence.
+
+    Examples:
+        >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
+        >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
+        >>> loss = ji.Spectrum(frequency_thz=[193.1, 193.6], value=[-17.0, -17.0])
+        >>> calibration = ji.calibrate(link, ji.Measurement(span_gain_db=loss), fit=["connector_out_db"])
+        >>> drawn_db = [each.spans[0].connector_out_db for each in calibration.draw_links(500)]
+        >>> print(np.std(drawn_db).round(2), round(calibration.parameters[0].sigma, 2))
+        0.07 0.07
     """
 
     link: Link
@@ -117,6 +129,7 @@ class Calibration:
     misfit: float
     warnings: tuple[str, ...]
     _notes: tuple[str, ...] = field(default=(), kw_only=True)  # for the report
+    _draw: Callable[[np.random.Generator], Link] | None = field(default=None, kw_only=True)
 
     @property
     def unseen_rms_db(self) -> float:
@@ -124,6 +137,16 @@ class Calibration:
         unseen = [each for each in self.spectra if each.unseen_rms_db is not None]
         squares = np.square(np.array([each.unseen_rms_db for each in unseen]))
         return float(np.sqrt(np.average(squares, weights=[np.sum(~each.stray) for each in unseen])))
+
+    def draw_links(self, count: int, seed: int = 0) -> tuple[Link, ...]:
+        """Return `count` links drawn from the posterior: lines that explain the measurements about as well as `link`.
+
+        The spread of a result over them is its uncertainty. They share one shape, and so one compiled program.
+        """
+        if self._draw is None:
+            raise InputError("only a Calibration that calibrate has returned can draw links")
+        random = np.random.default_rng(seed)
+        return tuple(self._draw(random) for _ in range(as_count("count", count, 100_000)))
 
     def to_pandas(self) -> "pd.DataFrame":
         """Return a row for each parameter, indexed by its name."""

@@ -1,10 +1,12 @@
 """Each fitted figure with its uncertainty, and the figures that the data cannot tell apart."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from jaxisrs.calibration.fit import Fit, Matrix, Quadratic
+from jaxisrs.calibration.measurement import Vector
 from jaxisrs.calibration.observations import Observation
 from jaxisrs.calibration.result import FittedParameter
 from jaxisrs.calibration.unknowns import (
@@ -16,6 +18,7 @@ from jaxisrs.calibration.unknowns import (
     GAIN_SHAPE,
     INFRARED,
     NOISE_FIGURE,
+    OWN,
     TRANSCEIVER,
     WATER_PEAK,
     Prior,
@@ -33,15 +36,17 @@ _ALIKE = 0.99  # the cosine between two unknowns' effects on the data
 
 def parameter_name(unknown: Unknown, link: Link) -> str:
     """Its place in a scenario, and which term it is."""
+    if unknown.key == OWN:
+        return str(unknown.address)
     if unknown.span is None:
         is_shared = len(unknown.bands) == link.channels.band_count
         return unknown.key if is_shared else f"channels[{', '.join(map(str, unknown.bands))}].{unknown.key}"
     span = link.spans[unknown.span]
     part = ""
     if unknown.key == NOISE_FIGURE:
-        part = f"amplifier[{unknown.part}]." if len(span.amplifiers) > 1 else ""
+        part = f"amplifier[{unknown.address.amplifier}]." if len(span.amplifiers) > 1 else ""
     elif unknown.key not in CONNECTORS and len(span.all_sections) > 1:
-        part = f"sections[{unknown.part}]."
+        part = f"sections[{unknown.address.steps[3]}]."
     return f"spans[{unknown.span}].{part}{unknown.key}" + (f" ({unknown.term})" if unknown.term else "")
 
 
@@ -61,7 +66,7 @@ def estimate(unknown: Unknown, prior: Prior, link: Link, offset: float, sigma: f
         name=parameter_name(unknown, link),
         key=unknown.key,
         span=unknown.span,
-        before=np.inf if unknown.span is None and is_ideal.all() else prior.start,
+        before=np.inf if unknown.bands and is_ideal.all() else prior.start,
         after=round(after, 10) + 0.0,
         sigma=float(sigma * after if is_factor else sigma),
         low=figure_at(unknown, prior, max(offset - reach, prior.low)),
@@ -102,7 +107,7 @@ def remedy(group: Sequence[Unknown], observations: Sequence[Observation]) -> str
     unmeasured = lossy_spans - {each.setting.span for each in observations if each.quantity == "span_gain_db"}
     pumped_spans = {each.span for each in group if each.key == GAIN_SCALE}
     unpumped = pumped_spans - {each.setting.span for each in observations if each.quantity == "on_off_gain_db"}
-    fiber_places = [(each.span, each.part) for each in group if each.key in (GAIN_SCALE, EXTRA_LOSS)]
+    fiber_places = [(each.span, each.address.parent) for each in group if each.key in (GAIN_SCALE, EXTRA_LOSS)]
     has_sections = len(set(fiber_places)) > len({span for span, _ in fiber_places})
     advice = {
         "span_gain_db with the pumps off": bool(unmeasured),
@@ -119,3 +124,24 @@ def remedy(group: Sequence[Unknown], observations: Sequence[Observation]) -> str
     }
     wanted = [text for text, applies in advice.items() if applies]
     return f"Measure {'; '.join(wanted or ['on_off_gain_db at other pump powers and wavelengths'])}."
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """A Gaussian around the fitted offsets. The curvature and the bounds are in units of the priors' `sigma`."""
+
+    link_at: Callable[[Vector], Link]
+    offsets: Vector
+    curvature: Matrix
+    sigma: Vector
+    low: Vector
+    high: Vector
+
+    def __call__(self, random: np.random.Generator) -> Link:
+        """Draw a link. A draw beyond a bound moves to the likeliest point within them, which keeps its correlations."""
+        from scipy.optimize import lsq_linear
+
+        root = np.linalg.cholesky(self.curvature).T
+        whitened = root @ (self.offsets / self.sigma) + random.normal(size=len(self.offsets))
+        x = lsq_linear(root, whitened, (self.low, self.high), method="bvls").x
+        return self.link_at(self.sigma * np.clip(x, self.low, self.high))

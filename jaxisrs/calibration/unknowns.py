@@ -6,18 +6,20 @@ Every unknown is an offset from the link as it is written, so that zero changes 
 import difflib
 import reprlib
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxisrs.calibration.measurement import Vector
 from jaxisrs.calibration.observations import Observation
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError
-from jaxisrs.link import Amplifier, Channels, Curve, Fiber, Link, Span
-from jaxisrs.link.curve import Quantity, at_wavelength, values_of
-from jaxisrs.link.numbers import Leaf, array_module, is_traced
+from jaxisrs.link import Amplifier, Channels, Curve, Fiber, Link, Parameter
+from jaxisrs.link.curve import Quantity, at_wavelength, corners_nm, values_of
+from jaxisrs.link.link import amplifier_addresses, section_addresses, span_address
+from jaxisrs.link.numbers import Leaf, array_module, as_leaf
+from jaxisrs.link.parameter import Address, address_of, scalars_of
 from jaxisrs.link.presets import raman_spectrum
 from jaxisrs.link.ranges import RANGES
 
@@ -27,6 +29,7 @@ EXTRA_LOSS = "extra_loss_db_km"
 CONNECTORS = ("connector_in_db", "connector_out_db")
 NOISE_FIGURE = "noise_figure_db"
 TRANSCEIVER = "transceiver_snr_db"
+OWN = "parameter"
 DEFAULT_KEYS = (GAIN_SCALE, EXTRA_LOSS, *CONNECTORS, NOISE_FIGURE, TRANSCEIVER)
 FACTORS = (GAIN_SCALE, GAIN_SHAPE)  # their offsets are logarithms
 _GROUPS = {"default": DEFAULT_KEYS, "connectors": CONNECTORS}
@@ -36,6 +39,11 @@ WATER_PEAK = "water peak"
 INFRARED = "infrared"
 GAIN_KNOTS_THZ = {f"{offset:g} THz": offset for offset in (3, 6, 9, 11, 13, 14.5, 16, 18, 21, 25)}
 MAX_UNKNOWNS = 1_000
+
+Choice: TypeAlias = str | Parameter | Collection[str | Parameter] | None
+
+_TRANSCEIVERS = Address(("channels", TRANSCEIVER))
+_SAVED_DECIMALS = {EXTRA_LOSS: 5, GAIN_SHAPE: 6, OWN: 15}
 
 UNSTATED_TRANSCEIVER_DB = 30.0  # an ideal transceiver gives a fit nowhere to start from
 _KNOT_STEP_NM = 25.0
@@ -49,46 +57,79 @@ _LOSS_SHARE = {FLAT: 0.35, WATER_PEAK: 0.6, INFRARED: 0.6}
 _QUANTUM_LIMIT_DB = 3.0
 
 
-class Unknown(NamedTuple):
+class Prior(NamedTuple):
+    """In the offset's unit, but for `start`, which is the figure that the offset moves."""
+
+    start: float
+    sigma: float
+    low: float
+    high: float
+    decimals: int  # to which the fitted figure is rounded
+
+
+@dataclass(frozen=True)
+class Unknown:
     key: str
-    span: int | None = None
-    part: int = 0  # a section, an amplifier, or for the transceiver its first band
+    address: Address  # of the number or the curve that it moves
     term: str = ""  # of the loss, or a knot of the gain's shape
     bands: tuple[int, ...] = ()  # those that share a transceiver
+    own_prior: Prior | None = None  # of a user's `Parameter`
+
+    @property
+    def span(self) -> int | None:
+        return self.address.span
+
+    @property
+    def is_in_fiber(self) -> bool:
+        """Whether it bears on a span's own gain."""
+        return self.span is not None and self.address.amplifier is None
 
 
-def chosen_keys(fit: str | Collection[str] | None) -> set[str]:
+def chosen_keys(fit: Choice) -> set[str]:
+    """The kinds that `fit` names."""
     if fit is None:
         return set(DEFAULT_KEYS)
-    names = fit.split(",") if isinstance(fit, str) else fit
-    if not isinstance(names, Collection) or not names:
+    entries = fit.split(",") if isinstance(fit, str) else [fit] if isinstance(fit, Parameter) else fit
+    if not isinstance(entries, Collection) or not entries:
         raise InputError(f"fit = {reprlib.repr(fit)}: expected a list of names, such as [{GAIN_SCALE!r}]")
     known = [*DEFAULT_KEYS, GAIN_SHAPE, *_GROUPS]
     keys: set[str] = set()
-    for name in (str(each).strip() for each in names):
+    for name in (str(each).strip() for each in entries if not isinstance(each, Parameter)):
         if name not in known:
-            hint = "".join(f" Did you mean {each!r}?" for each in difflib.get_close_matches(name[:100], known, 1, 0.4))
+            hint = "".join(f" Did you mean {each!r}?" for each in difflib.get_close_matches(name[:100], known, 1, 0.85))
             raise InputError(f"fit names {reprlib.repr(name)}: expected some of {', '.join(known)}.{hint}")
         keys.update(_GROUPS.get(name, [name]))
     return keys
 
 
-def every_unknown(link: Link, keys: set[str]) -> list[Unknown]:
-    of_spans = (unknown for index, span in enumerate(link.spans) for unknown in _span_unknowns(index, span))
-    return [unknown for unknown in (*of_spans, *_transceivers(link.channels)) if unknown.key in keys]
+def every_unknown(link: Link, fit: Choice) -> list[Unknown]:
+    keys = chosen_keys(fit)
+    of_spans = (unknown for index in range(len(link.spans)) for unknown in _span_unknowns(link, index))
+    named = [unknown for unknown in (*of_spans, *_transceivers(link.channels)) if unknown.key in keys]
+    parameters = [each for each in (fit if isinstance(fit, Collection) else [fit]) if isinstance(each, Parameter)]
+    return named + [_own_unknown(link, scalar) for each in parameters for scalar in scalars_of(each, link)]
 
 
-def list_unknowns(link: Link, keys: set[str], observations: Sequence[Observation]) -> tuple[Unknown, ...]:
-    """Those of the chosen kinds that have a way to reach a measurement."""
+def _own_unknown(link: Link, parameter: Parameter) -> Unknown:
+    address = address_of(parameter.where, link)
+    if parameter.sigma is None:
+        raise InputError(f"the Parameter for {address} needs a sigma: how far its value may be off, before the fit")
+    start, sigma, low, high = map(float, np.array([address(link), parameter.sigma, parameter.low, parameter.high]))
+    if not low <= start <= high or low == high or (address.key == "power_mw" and start == 0):
+        raise InputError(f"{address} = {start:g} is no start for a fit between low = {low:g} and high = {high:g}")
+    return Unknown(OWN, address, own_prior=Prior(start, sigma, low - start, high - start, 4 - int(np.log10(sigma))))
+
+
+def reaching(unknowns: Sequence[Unknown], observations: Sequence[Observation]) -> tuple[Unknown, ...]:
+    """Those that have a way to reach a measurement."""
     measured_spans = {each.setting.span for each in observations}
-    is_line_measured = None in measured_spans
 
     def reaches(unknown: Unknown) -> bool:
         if unknown.key == TRANSCEIVER:
             return any(each.quantity == "snr_db" for each in observations)
-        return is_line_measured or (unknown.key != NOISE_FIGURE and unknown.span in measured_spans)
+        return None in measured_spans or (unknown.is_in_fiber and unknown.span in measured_spans)
 
-    chosen = tuple(filter(reaches, every_unknown(link, keys)))
+    chosen = tuple(filter(reaches, unknowns))
     if len(chosen) > MAX_UNKNOWNS:
         raise InputError(
             f"there are {len(chosen):,} parameters, and the limit is {MAX_UNKNOWNS:,}: name fewer kinds in fit, "
@@ -97,13 +138,15 @@ def list_unknowns(link: Link, keys: set[str], observations: Sequence[Observation
     return chosen
 
 
-def _span_unknowns(index: int, span: Span) -> Iterator[Unknown]:
-    for section in range(len(span.all_sections)):
-        yield Unknown(GAIN_SCALE, index, section)
-        yield from (Unknown(GAIN_SHAPE, index, section, knot) for knot in GAIN_KNOTS_THZ)
-        yield from (Unknown(EXTRA_LOSS, index, section, term) for term in (FLAT, WATER_PEAK, INFRARED))
-    yield from (Unknown(key, index) for key in CONNECTORS)
-    yield from (Unknown(NOISE_FIGURE, index, amplifier) for amplifier in range(len(span.amplifiers)))
+def _span_unknowns(link: Link, index: int) -> Iterator[Unknown]:
+    for fiber in (section / "fiber" for section in section_addresses(link, index)):
+        yield Unknown(GAIN_SCALE, fiber / GAIN_SCALE)
+        yield from (Unknown(GAIN_SHAPE, fiber / "raman_gain_per_w_km", knot) for knot in GAIN_KNOTS_THZ)
+        yield from (Unknown(EXTRA_LOSS, fiber / EXTRA_LOSS, term) for term in (FLAT, WATER_PEAK, INFRARED))
+    yield from (Unknown(key, span_address(index) / key) for key in CONNECTORS)
+    for amplifier in amplifier_addresses(link, index):
+        if isinstance(amplifier(link), Amplifier):
+            yield Unknown(NOISE_FIGURE, amplifier / NOISE_FIGURE)
 
 
 def _transceivers(channels: Channels) -> list[Unknown]:
@@ -112,7 +155,7 @@ def _transceivers(channels: Channels) -> list[Unknown]:
     for band in range(channels.band_count):
         stated_db = np.asarray(channels.transceiver_snr_db)[np.equal(channels.band, band)]
         alike.setdefault(frozenset(stated_db.tolist()), []).append(band)
-    return [Unknown(TRANSCEIVER, part=bands[0], bands=tuple(bands)) for bands in alike.values()]
+    return [Unknown(TRANSCEIVER, _TRANSCEIVERS, bands=tuple(bands)) for bands in alike.values()]
 
 
 def loss_shape(term: str, wavelength_nm: Float[Leaf, " points"]) -> Float[Leaf, " points"]:
@@ -140,124 +183,70 @@ def wave_reach_nm(link: Link, observations: Sequence[Observation]) -> tuple[floa
 
 def adjustable(link: Link, unknowns: Sequence[Unknown], reach_nm: tuple[float, float]) -> Link:
     """The link in a form that `shifted` can change: with curves where a spectrum is fitted, and a real transceiver."""
-    spans = []
-    for index, span in enumerate(link.spans):
-        fibers = [
-            _adjustable_fiber(section.fiber, [u for u in unknowns if (u.span, u.part) == (index, part)], reach_nm)
-            for part, section in enumerate(span.all_sections)
-        ]
-        spans.append(span.with_fibers(fibers))
+    for address in dict.fromkeys(each.address for each in unknowns if each.term):
+        terms = {each.term for each in unknowns if each.address == address}
+        given = address(link)
+        if address.key == EXTRA_LOSS and terms - {FLAT}:
+            link = address.replaced(link, _loss_curve(given, terms, reach_nm))
+        elif address.key != EXTRA_LOSS and not isinstance(given, Curve):
+            offset_thz, shape = raman_spectrum()
+            link = address.replaced(link, Curve(offset_thz=offset_thz, value=given * shape))
     stated_db = link.channels.transceiver_snr_db
     is_fitted = np.isin(link.channels.band, [band for each in unknowns for band in each.bands])
     snr_db = np.where(is_fitted & np.isinf(stated_db), UNSTATED_TRANSCEIVER_DB, stated_db)
-    return link.replace(channels=link.channels.replace(transceiver_snr_db=snr_db), spans=spans)
+    return _TRANSCEIVERS.replaced(link, as_leaf(TRANSCEIVER, snr_db))
 
 
-def _adjustable_fiber(fiber: Fiber, unknowns: Sequence[Unknown], reach_nm: tuple[float, float]) -> Fiber:
-    terms = {each.term for each in unknowns if each.key == EXTRA_LOSS}
-    if terms - {FLAT}:
-        knots_nm = [*reach_nm, *corners_nm(fiber.extra_loss_db_km)]
-        if WATER_PEAK in terms:
-            knots_nm += [*np.arange(reach_nm[0], _FINE_KNOTS_NM[0], _KNOT_STEP_NM), *_FINE_KNOTS_NM]
-        if INFRARED in terms:
-            knots_nm.append(1530.0)
-        points_nm = np.unique(np.round(knots_nm, 6))
-        extra = Curve(wavelength_nm=points_nm, value=at_wavelength(fiber.extra_loss_db_km, points_nm))
-        fiber = fiber.replace(extra_loss_db_km=extra)
-    if any(each.key == GAIN_SHAPE for each in unknowns) and not isinstance(fiber.raman_gain_per_w_km, Curve):
-        offset_thz, shape = raman_spectrum()
-        fiber = fiber.replace(raman_gain_per_w_km=Curve(offset_thz=offset_thz, value=fiber.raman_gain_per_w_km * shape))
-    return fiber
+def _loss_curve(extra: Quantity, terms: set[str], reach_nm: tuple[float, float]) -> Curve:
+    knots_nm = [*reach_nm, *corners_nm(extra)]
+    if WATER_PEAK in terms:
+        knots_nm += [*np.arange(reach_nm[0], _FINE_KNOTS_NM[0], _KNOT_STEP_NM), *_FINE_KNOTS_NM]
+    if INFRARED in terms:
+        knots_nm.append(1530.0)
+    points_nm = np.unique(np.round(knots_nm, 6))
+    return Curve(wavelength_nm=points_nm, value=at_wavelength(extra, points_nm))
 
 
-def corners_nm(quantity: Quantity) -> list[float]:
-    if not isinstance(quantity, Curve):
-        return []
-    points = np.asarray(quantity.points)
-    return (points if quantity.axis == "wavelength_nm" else LIGHT_SPEED_NM_THZ / points).tolist()
-
-
-def shifted(link: Link, unknowns: Sequence[Unknown], offsets: Float[Leaf, " unknowns"] | Vector) -> Link:
+def shifted(link: Link, unknowns: Sequence[Unknown], offsets: Float[Leaf, " unknowns"]) -> Link:
     """An `adjustable` link with each unknown moved by its offset. The link and the offsets may be traced."""
-    by_span: dict[int | None, dict[Unknown, Any]] = {}
-    for index, unknown in enumerate(unknowns):
-        by_span.setdefault(unknown.span, {})[unknown] = offsets[index]
-    spans = [_shifted_span(span, by_span[i]) if i in by_span else span for i, span in enumerate(link.spans)]
-    channels = link.channels
-    for unknown, offset in by_span.get(None, {}).items():
-        snr_db = channels.transceiver_snr_db + offset * np.isin(channels.band, unknown.bands)
-        channels = channels.replace(transceiver_snr_db=_tidy(snr_db))
-    return link.replace(channels=channels, spans=spans)
+    xp = array_module(link, offsets)
+    columns: dict[tuple[Address, str], list[int]] = {}
+    for column, unknown in enumerate(unknowns):
+        leaf = unknown.address.leaf_in(link)[0]
+        columns.setdefault((leaf / "value" if isinstance(leaf(link), Curve) else leaf, unknown.key), []).append(column)
+    for (leaf, key), own in columns.items():
+        shapes = xp.stack([xp.broadcast_to(_shape(unknowns[each], link), np.shape(leaf(link))) for each in own], -1)
+        change = xp.sum(shapes * offsets[np.array(own)], axis=-1)
+        value = leaf(link) * xp.exp(change) if key in FACTORS else leaf(link) + change
+        # Known numbers lose the digits that arithmetic left, so that a saved file reads well.
+        value = value if xp is not np else np.round(value, _SAVED_DECIMALS.get(key, 10)) + 0.0
+        link = leaf.replaced(link, as_leaf(key, value))
+    return link
 
 
-def _shifted_span(span: Span, offsets: dict[Unknown, Any]) -> Span:
-    def of_part(part: int) -> dict[Unknown, Any]:
-        return {unknown: offset for unknown, offset in offsets.items() if unknown.part == part}
-
-    fibers = [_shifted_fiber(section.fiber, of_part(part)) for part, section in enumerate(span.all_sections)]
-    amplifiers = [_shifted_amplifier(amplifier, of_part(part)) for part, amplifier in enumerate(span.amplifiers)]
-    connectors = {u.key: _tidy(getattr(span, u.key) + offset) for u, offset in offsets.items() if u.key in CONNECTORS}
-    amplifier = amplifiers if isinstance(span.amplifier, tuple) else amplifiers[0]
-    return span.with_fibers(fibers).replace(amplifier=amplifier, **connectors)
-
-
-def _shifted_amplifier(amplifier: Amplifier, offsets: dict[Unknown, Any]) -> Amplifier:
-    for unknown, offset in offsets.items():
-        if unknown.key == NOISE_FIGURE:
-            return amplifier.replace(noise_figure_db=_plus(amplifier.noise_figure_db, offset))
-    return amplifier
-
-
-def _shifted_fiber(fiber: Fiber, offsets: dict[Unknown, Any]) -> Fiber:
-    xp = array_module(fiber, list(offsets.values()))
-    changes: dict[str, Any] = {}
-    extra: Any = fiber.extra_loss_db_km
-    log_factors = dict.fromkeys(GAIN_KNOTS_THZ, 0.0)
-    for unknown, offset in offsets.items():
-        if unknown.key == GAIN_SCALE:
-            changes[GAIN_SCALE] = _tidy(fiber.raman_gain_scale * xp.exp(offset))
-        elif unknown.key == GAIN_SHAPE:
-            log_factors[unknown.term] = offset
-        elif unknown.key == EXTRA_LOSS:
-            extra = _plus(extra, offset if unknown.term == FLAT else offset * loss_shape(unknown.term, extra.points))
-            changes[EXTRA_LOSS] = _rounded(extra, 5)
-    if any(unknown.key == GAIN_SHAPE for unknown in offsets):
-        gain: Any = fiber.raman_gain_per_w_km
-        knots_thz = np.array(list(GAIN_KNOTS_THZ.values()))
-        log_factor = xp.interp(gain.points, knots_thz, xp.asarray(list(log_factors.values())))
-        changes["raman_gain_per_w_km"] = _rounded(gain.replace(value=gain.value * xp.exp(log_factor)), 6)
-    return fiber.replace(**changes)
-
-
-def _plus(quantity: Quantity, change: Any) -> Quantity:
-    if isinstance(quantity, Curve):
-        return quantity.replace(value=_tidy(quantity.value + change))
-    return _tidy(quantity + change)
-
-
-def _rounded(quantity: Quantity, decimals: int) -> Quantity:
-    if isinstance(quantity, Curve):
-        return quantity.replace(value=_tidy(quantity.value, decimals))
-    return _tidy(quantity, decimals)
-
-
-def _tidy(value: Any, decimals: int = 10) -> Any:
-    """Known numbers lose the digits that arithmetic left, so that a saved file reads well."""
-    return value if is_traced(value) else np.round(value, decimals) + 0.0
-
-
-class Prior(NamedTuple):
-    """In the offset's unit, but for `start`, which is the figure that the offset moves."""
-
-    start: float
-    sigma: float
-    low: float
-    high: float
-    decimals: int  # to which the fitted figure is rounded
+def _shape(unknown: Unknown, link: Link) -> Leaf | float:
+    """How far one unit of offset moves each number of the unknown's leaf."""
+    leaf, index = unknown.address.leaf_in(link)
+    quantity = leaf(link)
+    if unknown.bands:
+        return np.isin(link.channels.band, unknown.bands)
+    if unknown.key == GAIN_SHAPE:
+        at_knots = np.array([float(term == unknown.term) for term in GAIN_KNOTS_THZ])
+        return array_module(quantity).interp(quantity.points, np.array(list(GAIN_KNOTS_THZ.values()), float), at_knots)
+    if unknown.term in (WATER_PEAK, INFRARED):
+        return loss_shape(unknown.term, quantity.points)
+    if not index or unknown.own_prior is None:
+        return 1.0
+    entry = np.zeros(np.shape(quantity))
+    entry[index] = 1
+    # A measurement may run a pump at another power, or turn it off, so its error is a share of that power.
+    return entry * quantity / unknown.own_prior.start if leaf.key == "power_mw" else entry
 
 
 def prior_of(unknown: Unknown, link: Link, reach_nm: tuple[float, float]) -> Prior:
     """Its bounds keep to what a link can hold, or the fit might end on one that cannot be built."""
+    if unknown.own_prior:
+        return unknown.own_prior
     prior = _physical_prior(unknown, link, reach_nm)
     if unknown.term:
         return prior
@@ -273,16 +262,15 @@ def _physical_prior(unknown: Unknown, link: Link, reach_nm: tuple[float, float])
         if np.isinf(stated_db).all():
             return Prior(UNSTATED_TRANSCEIVER_DB, sigma=6.0, low=-25.0, high=30.0, decimals=2)
         return Prior(float(stated_db[np.isfinite(stated_db)].mean()), sigma=2.0, low=-15.0, high=15.0, decimals=2)
-    span = link.spans[unknown.span]
     if unknown.key in CONNECTORS:
-        loss_db = float(getattr(span, unknown.key))
+        loss_db = float(unknown.address(link))
         return Prior(loss_db, sigma=0.7, low=-loss_db, high=10.0, decimals=3)
     if unknown.key == NOISE_FIGURE:
-        best_db = float(np.min(values_of(span.amplifiers[unknown.part].noise_figure_db)))
+        best_db = float(np.min(values_of(unknown.address(link))))
         # A figure that is stated at or below the quantum limit is an effective one, which that limit does not bind.
         low = _QUANTUM_LIMIT_DB - best_db if best_db > _QUANTUM_LIMIT_DB else -3.0
         return Prior(best_db, sigma=1.0, low=low, high=10.0, decimals=2)
-    fiber = span.all_sections[unknown.part].fiber
+    fiber = unknown.address.parent(link)
     if unknown.key == GAIN_SCALE:
         return Prior(float(fiber.raman_gain_scale), sigma=0.2, low=np.log(0.3), high=np.log(3), decimals=3)
     if unknown.key == GAIN_SHAPE:

@@ -32,7 +32,7 @@ _STANDS_IN = "it may stand in for something else that is wrong in the scenario o
 _CHECK_BOTH = "Check its settings, and the line too: it may be the only one to show a failing pump or a new loss"
 
 
-class Dissent(NamedTuple):
+class OutlyingSpectrum(NamedTuple):
     spectrum: int  # its index
     residual: Vector  # against a fit to the other spectra, in units of σ
 
@@ -78,7 +78,7 @@ def left_out_residuals(problem: LeastSquares, fit: Fit) -> list[Vector]:
     return [np.concatenate(list(map(left_out, stretches)))]
 
 
-def dissenting_spectra(problem: LeastSquares, fit: Fit) -> list[Dissent]:
+def outlying_spectra(problem: LeastSquares, fit: Fit) -> list[OutlyingSpectrum]:
     """The spectra that the others contradict, the worst first.
 
     Leaving a spectrum out lowers the least cost by about its number of points, if it agrees with the rest and with
@@ -87,7 +87,7 @@ def dissenting_spectra(problem: LeastSquares, fit: Fit) -> list[Dissent]:
     model = Quadratic.at(fit.x, fit.residuals)
     least = model.after(problem.best_step(fit.x, model))
     remaining = dict(enumerate(fit.residuals))
-    found: list[Dissent] = []
+    found: list[OutlyingSpectrum] = []
     while len(remaining) > 1 and 2 * (len(found) + 1) <= len(fit.residuals):
         steps = {index: problem.best_step(fit.x, model.without(each)) for index, each in remaining.items()}
         costs = {index: model.without(each).after(steps[index]) for index, each in remaining.items()}
@@ -96,7 +96,7 @@ def dissenting_spectra(problem: LeastSquares, fit: Fit) -> list[Dissent]:
         others = max(costs[worst] / sum(len(each.value) for each in remaining.values()), 1)
         if least - costs[worst] < others * (_DISAGREES**2 * len(spectrum.value) + _LEAST_EXCESS):
             break
-        found.append(Dissent(worst, spectrum.value + spectrum.slopes @ steps[worst]))
+        found.append(OutlyingSpectrum(worst, spectrum.value + spectrum.slopes @ steps[worst]))
         model = model.without(spectrum)
         least = costs[worst]
     return found
@@ -134,7 +134,7 @@ def _after_one_step(problem: LeastSquares, x: Vector, pump: int) -> WeakPump:
     return WeakPump(pump, 1 + weak_step[-1], stated.after(step) - weak.after(weak_step), priors_spared)
 
 
-def doubts_on_fit(problem: LeastSquares, fit: Fit, parameters: Sequence[FittedParameter]) -> Iterator[str]:
+def warnings_on_fit(problem: LeastSquares, fit: Fit, parameters: Sequence[FittedParameter]) -> Iterator[str]:
     if not fit.settled:
         yield "the fit stopped before it settled, so its figures and their intervals are rough"
     as_stated = fit.scaled(problem.widening)
@@ -143,14 +143,14 @@ def doubts_on_fit(problem: LeastSquares, fit: Fit, parameters: Sequence[FittedPa
             f"the misfit is {ratio:.1f} times sigma_db, so the model does not explain these measurements: check the "
             "settings, the pumps, the lengths and the fiber, or raise sigma_db. The intervals are widened to match"
         )
-    for index, residual in dissenting_spectra(problem, as_stated):
+    for index, residual in outlying_spectra(problem, as_stated):
         observation = problem.observations[index]
         error_db = residual * observation.sigma_db[problem.counted[index]]
         yield (
             f"{observation.place} disagrees with the rest: a fit to the others misses it by {rms(error_db):.2f} dB "
             f"rms. {_CHECK_BOTH}. Only if the measurement is at fault, keep it out of the fit with hold_out = true"
         )
-    yield from _doubts_on_parameters(fit, parameters)
+    yield from _warnings_on_parameters(fit, parameters)
 
 
 def notes_on_pumps(problem: LeastSquares, fit: Fit, parameters: Sequence[FittedParameter]) -> dict[str, float]:
@@ -171,7 +171,7 @@ def notes_on_pumps(problem: LeastSquares, fit: Fit, parameters: Sequence[FittedP
     return notes
 
 
-def _doubts_on_parameters(fit: Fit, parameters: Sequence[FittedParameter]) -> Iterator[str]:
+def _warnings_on_parameters(fit: Fit, parameters: Sequence[FittedParameter]) -> Iterator[str]:
     # A connector that is stated as 0 dB starts at its bound, which is no news unless the data press against it.
     model = Quadratic.at(fit.x, fit.residuals)
     covariance = np.linalg.inv(model.curvature)
@@ -183,7 +183,7 @@ def _doubts_on_parameters(fit: Fit, parameters: Sequence[FittedParameter]) -> It
             yield f"{parameter.name} moved {moved_sigmas:.1f} times its prior, to {parameter.after:.4g}: {_STANDS_IN}"
 
 
-def doubts_on_spectrum(observation: Observation, comparison: Comparison) -> Iterator[str]:
+def warnings_on_spectrum(observation: Observation, comparison: Comparison) -> Iterator[str]:
     error_db = comparison.measured_db - comparison.after_db
     if np.isnan(error_db).any():
         yield f"{observation.place}: the fitted line has no solution at these settings, so its error is not known"

@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 
@@ -13,9 +13,9 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
 from jaxisrs.batch.chunks import Evaluator, Outcome
-from jaxisrs.batch.evaluation import make_task, why_impossible
+from jaxisrs.batch.evaluation import shared_model, why_impossible
 from jaxisrs.batch.points import Points
-from jaxisrs.batch.processes import Team
+from jaxisrs.batch.processes import ProcessGroup
 from jaxisrs.cli.console import check_output, deliver, note
 from jaxisrs.cli.options import Nli
 from jaxisrs.design.settings import Design
@@ -68,16 +68,16 @@ class BatchRequest:
 
 
 def run(request: BatchRequest, distributed: bool) -> None:
-    team = Team(distributed)
-    job = team.each(partial(_Job, request))
-    team.check_same(job.form.batch_id)
+    processes = ProcessGroup(distributed)
+    job = processes.each(partial(_Job, request))
+    processes.check_same(job.form.batch_id)
     with ExitStack() as stack:
-        output = team.each(lambda: _open(request, job, stack) if team.is_first else None)
-        done = int(team.gather(lambda: b"%d" % output.tally.rows if output else b"")[0])
+        output = processes.each(lambda: _open(request, job, stack) if processes.is_first else None)
+        done = int(processes.gather(lambda: b"%d" % output.tally.rows if output else b"")[0])
         with counting(done, job.form.size, quiet=output is None) as show:
-            for shares in team.rounds(range(done, job.form.size), job.evaluator.appetite):
-                rows = b"".join(team.gather(partial(job.rows, shares[team.index]), to_all=False))
-                team.each(partial(output.append, rows) if output else lambda: None)
+            for shares in processes.rounds(range(done, job.form.size), job.evaluator.capacity):
+                rows = b"".join(processes.gather(partial(job.rows, shares[processes.index]), to_all=False))
+                processes.each(partial(output.append, rows) if output else lambda: None)
                 show(shares[-1].stop)
     if output:
         _summarize(output.tally, request.output)
@@ -106,14 +106,14 @@ class _Job:
         if scenario.conditions:
             note(f"{request.file}: a batch evaluates the line as written, and not in its [[conditions]]")
         self._model = model
-        self._vary = vary_for(self._source.columns)
+        self._vary = vary_for(self._link, self._source.columns)
         self._explained = set[str]()
 
     @cached_property
     def evaluator(self) -> Evaluator:
         # Only another length keeps the points from sharing a prepared `Integral`.
-        reshaping = self._vary if self._vary and self._vary.changes_lengths else None
-        return Evaluator(make_task(self._link, **asdict(self._model), vary=reshaping), self._vary)
+        keeps_geometry = not (self._vary and self._vary.changes_lengths)
+        return Evaluator(self._link, shared_model(self._link, self._model, keeps_geometry), self._vary)
 
     def rows(self, numbers: range) -> bytes:
         values = self._source.values(numbers)

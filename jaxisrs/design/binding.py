@@ -20,7 +20,7 @@ from jaxisrs.design.objectives import SoftMinimum, value_of
 from jaxisrs.design.optimum import NEAR_WORST_DB, BindingLimit, name_spans
 from jaxisrs.design.problem import Problem, Trial
 from jaxisrs.design.region import Region
-from jaxisrs.design.surrogate import NliLevel
+from jaxisrs.design.surrogate import NliOffsets
 from jaxisrs.design.variables import AMPLIFIER_KINDS, UNITS, Kind, Variable, Variables
 from jaxisrs.link import Link
 
@@ -45,14 +45,16 @@ class _Contact(NamedTuple):
     normal: Vector  # n: by the variables, outward, for each unit of loosening
 
 
-def binding_limits(problem: Problem, level: NliLevel, values: Vector, is_optimum: bool) -> tuple[BindingLimit, ...]:
+def binding_limits(
+    problem: Problem, offsets_db: NliOffsets, values: Vector, is_optimum: bool
+) -> tuple[BindingLimit, ...]:
     """The limits that these controls touch. Only at an optimum do their multipliers mean anything."""
     region = problem.region
-    trial = problem.trial(values, level)
+    trial = problem.trial(values, offsets_db)
     outside = _just_outside(region.variables, values)
     contacts = [
-        *_at_floor(problem, level, outside, trial),
-        *_at_ceilings(region, problem.slacks(values, trial), problem.total_slopes(outside, level)),
+        *_at_floor(problem, offsets_db, outside, trial),
+        *_at_ceilings(region, problem.slacks(values, trial), problem.total_slopes(outside, offsets_db)),
         *_at_bounds(region, values),
     ]
     limits = list(dict.fromkeys(contact.limit for contact in contacts if contact.limit))
@@ -60,7 +62,7 @@ def binding_limits(problem: Problem, level: NliLevel, values: Vector, is_optimum
     gains = np.full(len(limits), np.nan)
     if limits and is_optimum:
         worst = np.eye(len(trial.scores))[trial.scores <= trial.score + NEAR_WORST_DB]
-        score_slopes = np.array([problem.score_slope(outside, level, SoftMinimum(shares)) for shares in worst])
+        score_slopes = np.array([problem.score_slope(outside, offsets_db, SoftMinimum(shares)) for shares in worst])
         normals = np.array([contact.normal for contact in contacts])
         belongs = np.array([[contact.limit == limit for contact in contacts] for limit in limits])
         gains = _least_gains(score_slopes * region.variables.steps, normals * region.variables.steps, belongs)
@@ -118,17 +120,17 @@ def _just_outside(variables: Variables, values: Vector) -> Vector:
     return values + variables.basis @ (1e-6 * outward)
 
 
-def _at_floor(problem: Problem, level: NliLevel, values: Vector, trial: Trial) -> Iterator[_Contact]:
+def _at_floor(problem: Problem, offsets_db: NliOffsets, values: Vector, trial: Trial) -> Iterator[_Contact]:
     if problem.floor_db is None:
         return
-    channels = np.nonzero(problem.margin_gauge.counted)[1]
+    channels = np.nonzero(problem.margin_selection.counted)[1]
     for index in np.flatnonzero(trial.margins_db <= problem.floor_db + NEAR_WORST_DB).tolist():
         alone = SoftMinimum(np.eye(1, len(channels), index)[0])
         yield _Contact(
             limit=_Limit("min_margin_db", problem.floor_db, "dB"),
             noun="channel",  # `Optimum` names them anew, from its results
             members=[channels[index]],
-            normal=-problem.slope(values, level, problem.margin_blend(alone)),
+            normal=-problem.slope(values, offsets_db, problem.margin_weights(alone)),
         )
 
 
@@ -150,15 +152,18 @@ def _at_bounds(region: Region, values: Vector) -> Iterator[_Contact]:
     low, high = region.variables.bounds(point)
     for index, variable in enumerate(region.variables.each):
         upward = np.eye(1, len(point), index)[0]
-        if point[index] - low[index] <= _NEAR[UNITS[variable.kind]]:
+        near = _NEAR.get(UNITS[variable.kind], 5 * 10.0**-variable.decimals)
+        if point[index] - low[index] <= near:
             yield _at_bound(region, variable, float(low[index]), -upward)
-        if high[index] - point[index] <= _NEAR[UNITS[variable.kind]]:
+        if high[index] - point[index] <= near:
             yield _at_bound(region, variable, float(high[index]), upward)
 
 
 def _at_bound(region: Region, variable: Variable, end: float, outward: Vector) -> _Contact:
     controls = region.controls
     limit = _Limit(variable.key, end, UNITS[variable.kind])
+    if variable.kind == Kind.OWN:
+        return _Contact(limit=limit, noun="span", members=repeats_of(controls.link, variable.spans[0]), normal=outward)
     if variable.kind == Kind.LAUNCH:
         places = [place for index in variable.spans for place in repeats_of(controls.link, index)]
         noun = f"{name_spans(controls.link, places)}, channel" if len(controls.launched) > 1 else "channel"

@@ -11,15 +11,16 @@ from jaxisrs.design.local_search import Ending
 from jaxisrs.design.problem import Problem, Trial, lone_score_of, reading_of
 from jaxisrs.design.region import Region
 from jaxisrs.design.settings import uses_margins
-from jaxisrs.design.surrogate import NliLevel
+from jaxisrs.design.surrogate import NliOffsets
 from jaxisrs.design.variables import Kind
 from jaxisrs.link import Link
+from jaxisrs.link.numbers import Leaf
 from jaxisrs.nli.formats import most_bits
 from jaxisrs.snr.result import Result
 
 _MORE_DECIMALS = (0, 2, 6)
-_LEVEL_DB = 0.001  # in total NLI
-_LEVEL_AT_FLOOR_DB = 1e-5  # for a design that falls short of its floor
+_MATCHED_DB = 0.001  # in total NLI
+_MATCHED_AT_FLOOR_DB = 1e-5  # for a design that falls short of its floor
 _DISAGREEMENT_DB = 0.1
 _SATURATED_SHARE = 0.995
 _NOTE_BY_ENDING = {
@@ -57,7 +58,7 @@ class Candidate:
         return self.is_sound and self.meets_floor
 
 
-class Judge:
+class Scorer:
     """`evaluate` gives the chosen model's results for a link, as written and then in each condition."""
 
     def __init__(self, problem: Problem, evaluate: Callable[[Link], list[Result]]) -> None:
@@ -67,13 +68,13 @@ class Judge:
         self.evaluate = evaluate
 
     def assess(self, values: Vector, link: Link, results: list[Result], point: Vector | None = None) -> Candidate:
-        integral = self.problem.trial(values, self.problem.unraised)
+        integral = self.problem.trial(values, self.problem.no_offsets)
         watched = results[: self.problem.condition_count]
         # The gain and the totals do not depend on the NLI model.
         if self.design.objective == "flat-gain":
             lone_score = integral.readings.lone_score[0]
         else:
-            lone_score = lone_score_of(self.design.objective, results[0])
+            lone_score = lone_score_of(self.design.objective, results[0], link)
         readings = [reading_of(result, lone_score, integral.totals_dbm) for result in watched]
         chosen = self.problem.trial_from(values, readings)
 
@@ -106,18 +107,18 @@ class Judge:
         """Whether it is better by the chosen model, and no worse by the integral unless that is the less exact."""
         return new.score > old.score and (self.problem.follows_mixing or new.integral.score >= old.integral.score)
 
-    def next_level(self, candidate: Candidate, level: NliLevel) -> NliLevel | None:
-        """The level at which the search has the chosen model's NLI at this design. None if `level` serves."""
+    def next_offsets(self, candidate: Candidate, offsets_db: NliOffsets) -> NliOffsets | None:
+        """The offsets that give the search the chosen model's NLI at this design. None if `offsets_db` serve."""
         if self.design.objective == "flat-gain" and self.design.min_margin_db is None:
             return None
-        searched_db = self.problem.trial(candidate.values, level).readings.nli_snrs_db
+        searched_db = self.problem.trial(candidate.values, offsets_db).readings.nli_snrs_db
         chosen_db = candidate.chosen.readings.nli_snrs_db
         is_present = np.isfinite(searched_db) & np.isfinite(chosen_db)
         change_db = np.subtract(searched_db, chosen_db, np.zeros_like(chosen_db), where=is_present)
-        tolerance_db = _LEVEL_DB if candidate.meets_floor or self.problem.floor_db is None else _LEVEL_AT_FLOOR_DB
+        tolerance_db = _MATCHED_DB if candidate.meets_floor or self.problem.floor_db is None else _MATCHED_AT_FLOOR_DB
         if np.abs(_total_db(searched_db) - _total_db(chosen_db)).max() < tolerance_db:
             return None
-        return level + change_db
+        return offsets_db + change_db
 
     def _is_far_below_floor(self, candidate: Candidate) -> bool:
         """Too far for rounding to be the cause."""
@@ -125,7 +126,7 @@ class Judge:
         return floor_db is not None and candidate.is_sound and candidate.chosen.margin_db < floor_db - 0.05
 
 
-def _total_db(snrs_db: Float[np.ndarray, "conditions causes channels"]) -> Float[np.ndarray, "conditions channels"]:
+def _total_db(snrs_db: Float[Leaf, "conditions causes channels"]) -> Float[np.ndarray, "conditions channels"]:
     """The NLI from all causes, and a fixed small value for a channel that is dark or has none."""
     ratios = np.where(np.isfinite(snrs_db), 10 ** (-snrs_db / 10), 0)
     return 10 * np.log10(np.maximum(ratios.sum(axis=1), 1e-20))

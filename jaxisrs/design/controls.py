@@ -1,27 +1,20 @@
-"""The numbers that a design may set, as one vector: pump powers, pump wavelengths, launches, amplifier settings."""
+"""The numbers that a design may set, as one vector: pumps, launches, amplifier settings, and a user's parameters."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxisrs.errors import muted
-from jaxisrs.link import Amplifier, Condition, Link, Span
+from jaxisrs.link import Amplifier, Condition, Link
 from jaxisrs.link.amplifier import RANGE_KEYS
 from jaxisrs.link.curve import Curve
-from jaxisrs.link.numbers import Leaf, array_module, as_leaf, unchecked
+from jaxisrs.link.link import amplifier_addresses, span_address
+from jaxisrs.link.numbers import Leaf, array_module, as_leaf
+from jaxisrs.link.parameter import Address
 
 Vector: TypeAlias = Float[np.ndarray, " n"]
 Indices: TypeAlias = Int[np.ndarray, " n"]
-
-
-class Setting(NamedTuple):
-    """One number of an amplifier that holds its gain or its output."""
-
-    span: int
-    amplifier: int
-    key: str
 
 
 class Controls:
@@ -30,22 +23,47 @@ class Controls:
     Launch 0 is the channels' own `power_dbm`. Each span with a `power_dbm` of its own adds another.
     """
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Link, own: tuple[Address, ...] = ()) -> None:
+        """`own` holds the leaves that a user's parameters lie in."""
         self.link = link
-        self.pump_span: Indices = np.repeat(np.arange(len(link.spans)), [span.pumps.count for span in link.spans])
+        self.own = own
+        self.places: dict[Address, Indices] = {}  # of each leaf's numbers
+        self.size = 0
+        spans = [span_address(index) for index in range(len(link.spans))]
+        self.powers = np.concatenate([self._add(span / "pumps" / "power_mw") for span in spans])
+        self.wavelengths = np.concatenate([self._add(span / "pumps" / "wavelength_nm") for span in spans])
+        self.pump_span: Indices = np.repeat(np.arange(len(spans)), [span.pumps.count for span in link.spans])
+
         has_own = np.array([span.power_dbm is not None for span in link.spans])
+        owners = [Address(("channels",)), *(span for span in spans if span(link).power_dbm is not None)]
+        self._launch_leaves = [owner / "power_dbm" for owner in owners]
+        self.launches = np.array([self._add(leaf, link.channels.count) for leaf in self._launch_leaves])
         self.span_launch: Indices = np.cumsum(has_own) * has_own
-        self.powers, self.wavelengths = np.arange(2 * len(self.pump_span)).reshape(2, -1)
-        launch_count = 1 + has_own.sum()
-        first = 2 * len(self.pump_span)
-        self.launches = first + np.arange(launch_count * link.channels.count).reshape(launch_count, -1)
         self.launched = self.launches[np.unique(self.span_launch)]  # the launches that some span gets
-        first += self.launches.size
-        self.settings = {setting: first + offset for offset, setting in enumerate(list_settings(link))}
-        self.size = first + len(self.settings)
+
+        self.settings = {address: int(self._add(address)[0]) for address in list_settings(link)}
+        for address in own:
+            if address not in self.places:
+                self._add(address)
+
+    def _add(self, address: Address, count: int | None = None) -> Indices:
+        places = self.size + np.arange(count or np.size(address(self.link)))
+        if len(places):
+            self.places[address] = places
+        self.size += len(places)
+        return places
+
+    def places_of(self, address: Address) -> Indices:
+        """Of one number. A span's one launch for all channels has a place for each."""
+        leaf, index = address.leaf_in(self.link)
+        return self.places[leaf].reshape(np.shape(leaf(self.link)))[index][None] if index else self.places[leaf]
+
+    def setting(self, index: int, number: int, key: str) -> int:
+        """The place of one setting of an amplifier."""
+        return self.settings[amplifier_addresses(self.link, index)[number] / key]
 
     @property
-    def lit(self) -> Bool[Any, " channels"]:
+    def lit(self) -> Bool[Leaf, " channels"]:
         return self.link.channels.power_dbm != -np.inf
 
     @property
@@ -67,87 +85,57 @@ class Controls:
         last = len(self.link.spans[index].amplifiers) - 1
         return self.lit & (np.minimum(self.link.channels.band, last) == number)
 
-    def of_pumps(self, key: str) -> list[Any]:
+    def of_pumps(self, key: str) -> list:
         return [value for span in self.link.spans for value in getattr(span.pumps, key)]
 
     def read(self) -> Vector:
         """The link's own numbers, with 0 for a dark channel."""
-        channels = self.link.channels
-        launches = [np.where(self.lit, channels.power_dbm, 0)]
-        for span in self.link.spans:
-            if span.power_dbm is not None:
-                launches.append(np.nan_to_num(np.broadcast_to(span.power_dbm, channels.count), neginf=0))
-        settings = [getattr(amplifier_of(self.link, setting), setting.key) for setting in self.settings]
-        pumps = [self.of_pumps("power_mw"), self.of_pumps("wavelength_nm")]
-        return np.concatenate([*pumps, *launches, settings], dtype=float)
+        values = np.zeros(self.size)
+        for address, places in self.places.items():
+            values[places] = np.ravel(address(self.link))
+        values[self.launches] = np.nan_to_num(values[self.launches], neginf=0)
+        return values
 
     def write(self, values: Float[Leaf, " n"]) -> Link:
-        """The link with these numbers."""
-        launch_dbm = array_module(self.link, values).where(self.lit, values[self.launches[0]], -np.inf)
-        with muted():
-            spans = [self._written_span(index, values) for index in range(len(self.link.spans))]
-            return Link(_with(self.link.channels, power_dbm=launch_dbm), spans)
+        """The link with these numbers, and without the checks on usual ones: an optimum may hold a pump of 0.5 mW."""
+        link = self.link
+        for address, places in self.places.items():
+            own = values[places[0] : places[-1] + 1]
+            shape = np.shape(address(link))
+            leaf = self._launch_dbm(own, shape) if address in self._launch_leaves else own.reshape(shape)
+            link = address.replaced(link, as_leaf(address.key, leaf))
+        return link
 
-    def _written_span(self, index: int, values: Float[Leaf, " n"]) -> Span:
-        span = self.link.spans[index]
-        own = self.pump_span == index
-        pumps = _with(span.pumps, power_mw=values[self.powers[own]], wavelength_nm=values[self.wavelengths[own]])
-
-        launch_dbm = None
-        if span.power_dbm is not None:
-            own_dbm = values[self.launches[self.span_launch[index]]]
-            launch_dbm = array_module(self.link, values).where(self.lit, own_dbm, -np.inf)
-            was_flat = np.ndim(span.power_dbm) == 0
-            if array_module(self.link, values) is np and was_flat and np.ptp(launch_dbm[self.lit]) == 0:
-                launch_dbm = launch_dbm[self.lit][0]
-
-        amplifiers = []
-        for number, amplifier in enumerate(span.amplifiers):
-            places = {key: self.settings[Setting(index, number, key)] for key in _keys_to_set(amplifier)}
-            amplifiers.append(_with(amplifier, **{key: values[place] for key, place in places.items()}))
-        return _with_amplifiers(span, amplifiers).replace(pumps=pumps, power_dbm=launch_dbm)
+    def _launch_dbm(self, values: Float[Leaf, " channels"], shape: tuple[int, ...]) -> Float[Leaf, "*channels"]:
+        xp = array_module(self.lit, values)
+        stays_flat = shape == () and xp is np and np.ptp(values[self.lit]) == 0
+        return values[self.lit][0] if stays_flat else xp.where(self.lit, values, -np.inf)
 
 
-def list_settings(link: Link) -> list[Setting]:
+def list_settings(link: Link) -> list[Address]:
+    """Each number of a built-in amplifier that holds its gain or its output."""
     return [
-        Setting(index, number, key)
-        for index, span in enumerate(link.spans)
-        for number, amplifier in enumerate(span.amplifiers)
-        for key in _keys_to_set(amplifier)
+        address / key
+        for address in _built_in_amplifiers(link)
+        for key in RANGE_KEYS
+        if address(link).has_fixed_gain and not isinstance((address / key)(link), Curve | None)
     ]
-
-
-def amplifier_of(link: Link, setting: Setting) -> Amplifier:
-    return link.spans[setting.span].amplifiers[setting.amplifier]
 
 
 def without_ranges(link: Link) -> Link:
     """Ranges are part of the pytree's structure, so each new one would be traced afresh."""
-
-    def plain(span: Span) -> Span:
-        amplifiers = [each.replace(**dict.fromkeys(RANGE_KEYS.values())) for each in span.amplifiers]
-        pumps = span.pumps.replace(power_range_mw=None, wavelength_range_nm=None)
-        return _with_amplifiers(span, amplifiers).replace(pumps=pumps)
-
-    with muted():
-        return link.replace(spans=[plain(span) for span in link.spans])
-
-
-def _keys_to_set(amplifier: Amplifier) -> list[str]:
-    if not amplifier.has_fixed_gain:
-        return []
-    return [key for key in RANGE_KEYS if not isinstance(getattr(amplifier, key), Curve | None)]
+    ranges = [address / key for address in _built_in_amplifiers(link) for key in RANGE_KEYS.values()]
+    for index in range(len(link.spans)):
+        ranges += [span_address(index) / "pumps" / key for key in ("power_range_mw", "wavelength_range_nm")]
+    for address in ranges:
+        own = address(link)
+        link = address.replaced(link, None if address.amplifier is not None else (None,) * len(own))
+    return link
 
 
-def _with_amplifiers(span: Span, amplifiers: list[Amplifier]) -> Span:
-    return span.replace(amplifier=amplifiers if isinstance(span.amplifier, tuple) else amplifiers[0])
-
-
-def _with(record: Any, **leaves: Any) -> Any:
-    """Like `replace`, without the checks on usual values: an optimum may well hold a pump of 0.5 mW."""
-    if not leaves:
-        return record
-    return unchecked(record, **{key: as_leaf(key, leaf) for key, leaf in leaves.items()})
+def _built_in_amplifiers(link: Link) -> list[Address]:
+    every = (address for index in range(len(link.spans)) for address in amplifier_addresses(link, index))
+    return [address for address in every if isinstance(address(link), Amplifier)]
 
 
 def repeats_of(link: Link, index: int) -> range:

@@ -28,7 +28,7 @@ from threadpoolctl import ThreadpoolController
 from jaxisrs.design.controls import Vector
 from jaxisrs.design.objectives import SoftMinimum
 from jaxisrs.design.problem import HEADROOM_DB, Problem, Trial
-from jaxisrs.design.surrogate import NliLevel
+from jaxisrs.design.surrogate import NliOffsets
 
 _NATURAL_MW = 100.0
 _FAILED = 1e6  # in place of a failed solve's loss; SLSQP then cuts its step to a tenth
@@ -68,30 +68,30 @@ class Effort(NamedTuple):
     is_rough: bool = False  # then a soft floor will do
 
 
-class Course(NamedTuple):
+class SearchSetup(NamedTuple):
     """What stays the same from one climb to the next."""
 
     problem: Problem
-    level: NliLevel
+    offsets_db: NliOffsets
     natural_score: float  # the change of score that is worth about 1 dB of SNR
     visit: Callable[[Vector, float, bool], None]  # gets each point tried, its score, and whether it is allowed
 
 
-def climb(course: Course, start: Peak, effort: Effort) -> Peak:
+def climb(setup: SearchSetup, start: Peak, effort: Effort) -> Peak:
     """Raise the least score, from a `start` that can be solved. Each wavelength stays in its window."""
-    problem = course.problem
+    problem = setup.problem
     has_floor = problem.floor_db is not None
     passes = list[_Pass]()
     # SLSQP's matrices are small, and waking BLAS threads for them takes several times longer than the work.
     with _thread_pools().limit(limits=1, user_api="blas"):
         for sharpness in effort.sharpness if problem.has_soft_minimum else (0.0,):
-            passes.append(_Pass(course, passes[-1].end if passes else start, sharpness).run(effort))
+            passes.append(_Pass(setup, passes[-1].end if passes else start, sharpness).run(effort))
         if has_floor and effort.is_rough:
             return passes[-1].end
         for _ in range(_SPARE_PASSES):
             if not passes[-1].ends_below_floor:
                 break
-            passes.append(_Pass(course, passes[-1].end, effort.sharpness[-1]).run(effort))
+            passes.append(_Pass(setup, passes[-1].end, effort.sharpness[-1]).run(effort))
     best = max((each.best for each in passes), key=lambda peak: peak.score)
     ending = Ending.STALLED if passes[-1].ends_below_floor else passes[-1].end.ending
     return replace(passes[-1].end, point=best.point, score=best.score, ending=ending)
@@ -124,25 +124,25 @@ class _Pass:
     x = (point − start)/step,     loss = (start's score − F)/((1 + p) · natural score),     slack/unit ≥ 0
     """
 
-    def __init__(self, course: Course, start: Peak, sharpness: float) -> None:
-        self.course = course
-        self.problem = course.problem
-        self.region = course.problem.region
+    def __init__(self, setup: SearchSetup, start: Peak, sharpness: float) -> None:
+        self.setup = setup
+        self.problem = setup.problem
+        self.region = setup.problem.region
         self.variables = self.region.variables
         self.start = start
         self.low, self.high = self.variables.bounds(start.point)
         self.floor_db = self.problem.floor_db
 
         self.soft_score = SoftMinimum(start.shares, sharpness)
-        equal_shares = 1 / max(np.sum(self.problem.margin_gauge.counted), 1)
+        equal_shares = 1 / max(np.sum(self.problem.margin_selection.counted), 1)
         self.soft_margin = SoftMinimum(equal_shares if start.margin_shares is None else start.margin_shares, sharpness)
-        self.margin_blends = [] if self.floor_db is None else [self.problem.margin_blend(self.soft_margin)]
-        self.blends = self.problem.score_blends(self.soft_score) + self.margin_blends
+        self.margin_weightings = [] if self.floor_db is None else [self.problem.margin_weights(self.soft_margin)]
+        self.weightings = self.problem.score_weightings(self.soft_score) + self.margin_weightings
 
         self.stiffness = 1 + sharpness  # a sharper minimum curves more
-        self.loss_unit = course.natural_score * self.stiffness
+        self.loss_unit = setup.natural_score * self.stiffness
         ceiling_units = [_NATURAL_MW if each.in_mw else 1 for each in self.region.ceilings]
-        self.slack_units = np.array(ceiling_units + [self.stiffness] * len(self.margin_blends))
+        self.slack_units = np.array(ceiling_units + [self.stiffness] * len(self.margin_weightings))
         self.start_score = self._trial_at(start.point).score
 
         self.best = Peak(start.point)  # of the points tried that keep to the limits
@@ -203,10 +203,10 @@ class _Pass:
             raise _NoSlopeError
         point = self._point_at(x)
         values = self.variables.controls_at(point)
-        level = self.course.level
-        score_by_x = self.problem.score_slope(values, level, self.soft_score) * self.variables.steps
-        margin_slopes = [self.problem.slope(values, level, blend) for blend in self.margin_blends]
-        slacks_by_x = np.vstack([-self.problem.total_slopes(values, level), *margin_slopes]) * self.variables.steps
+        offsets_db = self.setup.offsets_db
+        score_by_x = self.problem.score_slope(values, offsets_db, self.soft_score) * self.variables.steps
+        margin_slopes = [self.problem.slope(values, offsets_db, weights) for weights in self.margin_weightings]
+        slacks_by_x = np.vstack([-self.problem.total_slopes(values, offsets_db), *margin_slopes]) * self.variables.steps
         if not (np.isfinite(score_by_x).all() and np.isfinite(slacks_by_x).all()):
             raise _NoSlopeError
         self._accept(point)
@@ -224,7 +224,7 @@ class _Pass:
         trial = self._trial_at(point)
         self.failures.append(not trial.solved)
         if not trial.solved:
-            self.course.visit(point, np.nan, False)
+            self.setup.visit(point, np.nan, False)
             return trial
         self.slacks = self.problem.slacks(self.variables.controls_at(point), trial)
         is_allowed = bool(np.all(self.slacks >= -HEADROOM_DB / 20)) and self._is_above_floor(trial)
@@ -232,11 +232,11 @@ class _Pass:
             self.slacks = np.append(self.slacks, self.soft_margin.value(trial.margins_db) - self.floor_db - HEADROOM_DB)
         if is_allowed and trial.score > self.best.score:
             self.best = Peak(point, trial.score)
-        self.course.visit(point, trial.score, is_allowed)
+        self.setup.visit(point, trial.score, is_allowed)
         return trial
 
     def _trial_at(self, point: Vector) -> Trial:
-        return self.problem.trial(self.variables.controls_at(point), self.course.level, self.blends)
+        return self.problem.trial(self.variables.controls_at(point), self.setup.offsets_db, self.weightings)
 
     def _is_above_floor(self, trial: Trial) -> bool:
         return self.floor_db is None or trial.margin_db >= self.floor_db + HEADROOM_DB / 2

@@ -1,14 +1,16 @@
 """What a design is judged by. Every objective is a list of scores, and the search raises the least of them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxisrs.design.controls import Vector
 from jaxisrs.link import Link
 
-Objective: TypeAlias = str | Callable[[Any], Any]
+Objective: TypeAlias = str | Callable[..., ArrayLike]
+Score = TypeVar("Score", float, np.ndarray)
 
 # What each objective's value is called, and its unit.
 LABELS = {
@@ -48,7 +50,7 @@ def name_of(objective: Objective) -> str:
     return "custom" if callable(objective) else objective
 
 
-def value_of(objective: Objective, score: Any) -> Any:
+def value_of(objective: Objective, score: Score) -> Score:
     """A score in the unit of `LABELS`. What is to be lowered scores as its negative."""
     if objective == "flat-gain":
         return np.sqrt(np.abs(score))

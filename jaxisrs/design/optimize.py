@@ -8,33 +8,34 @@ from contextvars import copy_context
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 
 from jaxisrs.design.binding import binding_limits
-from jaxisrs.design.candidates import Candidate, Judge, write_notes
+from jaxisrs.design.candidates import Candidate, Scorer, write_notes
 from jaxisrs.design.controls import Vector
 from jaxisrs.design.local_search import Ending
 from jaxisrs.design.objectives import value_of
 from jaxisrs.design.optimum import Optimum, name_worst_channels
-from jaxisrs.design.problem import Options, Problem
+from jaxisrs.design.problem import Problem
 from jaxisrs.design.region import Region
 from jaxisrs.design.search import Progress, Search
 from jaxisrs.design.settings import Design, uses_margins
-from jaxisrs.design.surrogate import NliLevel, stand_in_for
+from jaxisrs.design.surrogate import NliOffsets, surrogate_for
 from jaxisrs.design.variables import Kind
-from jaxisrs.errors import InputError, SolveError, ValidityWarning, as_flag, expect
+from jaxisrs.errors import InputError, SolveError, ValidityWarning, expect
 from jaxisrs.link import Condition, Link
 from jaxisrs.link.condition import as_conditions
 from jaxisrs.link.numbers import is_traced
-from jaxisrs.link.ranges import checked_scalar
+from jaxisrs.link.record import unchecked
 from jaxisrs.nli.closed_form import ClosedForm
-from jaxisrs.nli.model import NliModel
-from jaxisrs.snr.evaluation import as_model, evaluate
+from jaxisrs.nli.model import AbstractNli
+from jaxisrs.snr.evaluation import Model, check_own_classes, evaluate_with, runnable
 from jaxisrs.snr.result import Result
 
-_LEVELINGS = 3
-_LEVELINGS_TO_FLOOR = 8
+_MATCHINGS = 3
+_MATCHINGS_TO_FLOOR = 8
 _AMPLE_DB = 0.1  # a margin this far above the floor is a good enough start
 
 T = TypeVar("T")
@@ -42,45 +43,45 @@ T = TypeVar("T")
 
 @dataclass
 class Findings:
-    level: NliLevel  # the search's latest
+    offsets_db: NliOffsets  # the search's latest
     candidates: list[Candidate] = field(default_factory=list)
     ending: Ending = Ending.BLOCKED
 
 
-def find(search: Search, judge: Judge) -> Findings:
+def find(search: Search, scorer: Scorer) -> Findings:
     """The search's optimum, and each step from there toward the chosen model's."""
     problem = search.problem
-    findings = Findings(problem.unraised)
+    findings = Findings(problem.no_offsets)
     try:
-        first = _first_point(judge)
+        first = _first_point(scorer)
         if problem.floor_db is not None:
-            safe = _reach_floor(judge, first, search.progress)
+            safe = _reach_floor(scorer, first, search.progress)
             if safe is None:
                 return findings
             assert safe.point is not None
             first = safe.point
             findings.candidates.append(safe)
-            _level_at(safe, judge, findings)
+            _match_at(safe, scorer, findings)
         elif problem.follows_mixing:  # which may be most of the NLI
-            _level_at(judge.finish(first), judge, findings)
-        _search_and_level(search, judge, first, findings)
+            _match_at(scorer.finish(first), scorer, findings)
+        _search_and_match(search, scorer, first, findings)
     except KeyboardInterrupt:
         if search.best is None:
             raise
-        findings.candidates.append(judge.finish(search.best.point))
+        findings.candidates.append(scorer.finish(search.best.point))
         findings.ending = Ending.INTERRUPTED
     return findings
 
 
-def choose(judge: Judge, start: Candidate, findings: Findings) -> Candidate:
+def choose(scorer: Scorer, start: Candidate, findings: Findings) -> Candidate:
     """The best that keeps to the limits. That may be the link as given."""
     allowed = [each for each in findings.candidates if each.is_allowed]
     if start.is_allowed:
-        allowed = [start, *(each for each in allowed if judge.prefers(each, start))]
+        allowed = [start, *(each for each in allowed if scorer.prefers(each, start))]
     if allowed:
         return max(allowed, key=lambda each: each.score)
     if sound := [each for each in (start, *findings.candidates) if each.is_sound]:
-        raise _floor_error(judge.region, sound, findings.ending)
+        raise _floor_error(scorer.region, sound, findings.ending)
     if start.chosen.has_solution and not np.isfinite(start.score):
         raise InputError(
             f"the objective is {start.score} for this link, and finite for no design that was tried: "
@@ -92,52 +93,50 @@ def choose(judge: Judge, start: Candidate, findings: Findings) -> Candidate:
     )
 
 
-def _search_and_level(
-    search: Search, judge: Judge, first: Vector, findings: Findings, enough: float = math.inf
+def _search_and_match(
+    search: Search, scorer: Scorer, first: Vector, findings: Findings, enough: float = math.inf
 ) -> None:
     """It stops early at a score that is `enough`."""
-    peak = search.run(first, findings.level, enough + _AMPLE_DB)
+    peak = search.run(first, findings.offsets_db, enough + _AMPLE_DB)
     if peak is None:
         findings.ending = Ending.STALLED if findings.candidates else Ending.BLOCKED
         return
     must_reach_floor = search.problem.floor_db is not None
-    for count in range(_LEVELINGS_TO_FLOOR + 1):
-        candidate = judge.finish(peak.point)
+    for count in range(_MATCHINGS_TO_FLOOR + 1):
+        candidate = scorer.finish(peak.point)
         findings.candidates.append(candidate)
         falls_short = must_reach_floor and not candidate.meets_floor
         findings.ending = Ending.STALLED if falls_short else peak.ending
-        is_last = count >= (_LEVELINGS_TO_FLOOR if falls_short else _LEVELINGS)
-        if is_last or not candidate.is_sound or candidate.score >= enough or not _level_at(candidate, judge, findings):
+        is_last = count >= (_MATCHINGS_TO_FLOOR if falls_short else _MATCHINGS)
+        if is_last or not candidate.is_sound or candidate.score >= enough or not _match_at(candidate, scorer, findings):
             return
-        peak = search.resettle(peak, findings.level)
+        peak = search.resettle(peak, findings.offsets_db)
 
 
-def _level_at(candidate: Candidate, judge: Judge, findings: Findings) -> bool:
-    """Returns whether that changed the level."""
-    level = judge.next_level(candidate, findings.level)
-    if level is not None:
-        findings.level = level
-    return level is not None
+def _match_at(candidate: Candidate, scorer: Scorer, findings: Findings) -> bool:
+    """Returns whether that changed the offsets."""
+    offsets_db = scorer.next_offsets(candidate, findings.offsets_db)
+    if offsets_db is not None:
+        findings.offsets_db = offsets_db
+    return offsets_db is not None
 
 
-def _reach_floor(judge: Judge, first: Vector, progress: Progress | None) -> Candidate | None:
+def _reach_floor(scorer: Scorer, first: Vector, progress: Progress | None) -> Candidate | None:
     """A design that keeps to the floor, by a search for the most margin. None if nothing could be solved."""
-    given = judge.finish(first)
+    given = scorer.finish(first)
     if given.is_allowed:
         return given
-    region = judge.region
+    region = scorer.region
     design = replace(region.design, objective="min-margin", target_gain_db=None)
     assert design.min_margin_db is not None
-    problem = Problem(
-        Region(region.controls.link, design, region.conditions), judge.problem.model, judge.problem.options
-    )
-    problem.nodes = judge.problem.nodes
+    problem = Problem(Region(region.controls.link, design, region.conditions), scorer.problem.model)
+    problem.nodes = scorer.problem.nodes
     # So far there is no design to report, or to keep on an interrupt.
     search = Search(problem, None if progress is None else lambda *_: progress(0.0, math.nan))
-    findings = Findings(problem.unraised)
-    _level_at(given, judge, findings)
-    _search_and_level(search, Judge(problem, judge.evaluate), first, findings, enough=design.min_margin_db)
-    judge.problem.nodes = problem.nodes
+    findings = Findings(problem.no_offsets)
+    _match_at(given, scorer, findings)
+    _search_and_match(search, Scorer(problem, scorer.evaluate), first, findings, enough=design.min_margin_db)
+    scorer.problem.nodes = problem.nodes
 
     sound = [each for each in findings.candidates if each.is_sound]
     if not sound:
@@ -145,7 +144,7 @@ def _reach_floor(judge: Judge, first: Vector, progress: Progress | None) -> Cand
     safest = max(sound, key=lambda each: each.score)
     if not safest.meets_floor:
         raise _floor_error(region, sound, findings.ending)
-    return judge.assess(safest.values, safest.link, safest.results, safest.point)
+    return scorer.assess(safest.values, safest.link, safest.results, safest.point)
 
 
 def _floor_error(region: Region, sound: list[Candidate], ending: Ending) -> SolveError:
@@ -159,26 +158,28 @@ def _floor_error(region: Region, sound: list[Candidate], ending: Ending) -> Solv
     )
 
 
-def _first_point(judge: Judge) -> Vector:
+def _first_point(scorer: Scorer) -> Vector:
     """The link as given, moved inside the limits. The search gets as many nodes as that needs."""
-    problem = judge.problem
-    region = judge.region
+    problem = scorer.problem
+    region = scorer.region
     variables = region.variables
     point = region.inside(variables.fit(region.controls.read()))
     values = variables.controls_at(point)
-    trial = problem.trial(values, problem.unraised)
+    trial = problem.trial(values, problem.no_offsets)
     if not trial.has_solution:
         # Each finer grid compiles, so ask the cheaper program first whether one will help.
-        watched = judge.evaluate(region.controls.write(values))[: problem.condition_count]
+        watched = scorer.evaluate(region.controls.write(values))[: problem.condition_count]
         is_too_coarse = all(result.converged for result in watched)
         while is_too_coarse and problem.refine():
-            is_too_coarse = not problem.trial(values, problem.unraised).has_solution
+            is_too_coarse = not problem.trial(values, problem.no_offsets).has_solution
     elif problem.breaches(trial):
-        lowest = variables.controls_at(variables.gentlest(point))
+        lowest = variables.controls_at(variables.at_lowest(point))
         moving = [each.member for each in variables.each if each.kind == Kind.WAVELENGTH]
-        another_might_do = lowest[region.controls.powers[moving]].any() or Kind.TILT in variables.kinds
+        another_might_do = (
+            lowest[region.controls.powers[moving]].any() or np.isin(variables.kinds, [Kind.TILT, Kind.OWN]).any()
+        )
         if not another_might_do:
-            for ceiling, least_dbm in problem.breaches(problem.trial(lowest, problem.unraised)):
+            for ceiling, least_dbm in problem.breaches(problem.trial(lowest, problem.no_offsets)):
                 raise region.contradiction(ceiling, least_dbm)
     return point
 
@@ -187,7 +188,7 @@ def optimize(
     link: Link,
     design: Design,
     *,
-    nli: NliModel | str = ClosedForm(),  # noqa: B008 (immutable)
+    nli: AbstractNli | str = ClosedForm(),  # noqa: B008 (immutable)
     coherent: bool = True,
     gap_db: float = 0.0,
     droop: bool = False,
@@ -195,8 +196,6 @@ def optimize(
     progress: Progress | None = None,
 ) -> Optimum:
     """Find the pumps, the launch and the amplifier settings that are best within the limits of `design`.
-
-        optimize(link, Design(launch="tilt", pump_power_mw=(0, 500), total_pump_mw=1200)).link
 
     The design keeps to every limit exactly, and is never worse than a `link` that does. The same seed gives the same
     design. The search runs in float64 whatever JAX is set to, and not under `jit`. Ctrl-C ends it with the best design
@@ -207,7 +206,7 @@ def optimize(
         design: What may change, within which limits, and toward what.
         nli: The model that the design is judged by, as in `evaluate`. The search takes its slopes from `Integral`,
             which is exact and the fastest, and ends on this model's levels of NLI. For `Egn` it follows four-wave
-            mixing too.
+            mixing too. A model of your own gives the slopes itself.
         coherent: As in `evaluate`.
         gap_db: As in `evaluate`.
         droop: As in `evaluate`.
@@ -219,42 +218,50 @@ def optimize(
         InputError: A `ValueError`, for bad input and for limits that contradict each other.
         SolveError: If no design within the limits could be solved, or none reaches `min_margin_db`. The message then
             gives the best margin that can be had.
+
+    Examples:
+        >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=-3)
+        >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
+        >>> optimum = ji.optimize(link, ji.Design(launch="flat"))
+        >>> print(optimum.link.launch_powers_dbm[0].round(1), optimum.ended)
+        0.9 converged
     """
     link = expect("link", link, Link)
     design = expect("design", design, Design)
-    nli = as_model(nli)
-    if is_traced(link, nli, gap_db, conditions) or link.channels.frequency_thz.ndim != 1:
+    model = runnable(Model(nli, coherent, gap_db, droop))
+    if is_traced(link, model, conditions) or link.channels.frequency_thz.ndim != 1:
         raise InputError("optimize takes one link, outside jit, grad and vmap")
-    options = Options(
-        coherent=bool(as_flag("coherent", coherent)),
-        gap_db=float(checked_scalar("gap_db", gap_db)),
-        droop=bool(as_flag("droop", droop)),
-    )
     exact_link = _in_float64(link)
     conditions = _in_float64(as_conditions(conditions, link))
     region = Region(exact_link, design, conditions)
     _check_objective(region)
 
-    def by_chosen_model(link: Link) -> list[Result]:
+    def in_each_condition(link: Link, model: Model = model) -> list[Result]:
         links = [link, *(condition.apply(link) for condition in conditions)]
         with jax.enable_x64(True):  # again, because the setting holds for one thread
-            return jax.device_get([evaluate(each, nli=nli, throw=False, **options._asdict()) for each in links])
+            return jax.device_get([evaluate_with(each, model) for each in links])
 
     with jax.enable_x64(True), ThreadPoolExecutor(1) as background:
+        check_own_classes(exact_link, model)
         # The chosen model compiles while the search does.
-        start_results = background.submit(copy_context().run, by_chosen_model, exact_link)
+        start_results = background.submit(copy_context().run, in_each_condition, exact_link)
 
         def once_compiled(link: Link) -> list[Result]:
             start_results.result()
-            return by_chosen_model(link)
+            return in_each_condition(link)
 
-        problem = Problem(region, stand_in_for(nli, exact_link), options)
+        problem = Problem(region, unchecked(model, nli=surrogate_for(model.nli, region.controls)))
         search = Search(problem, progress)
-        judge = Judge(problem, once_compiled)
-        findings = find(search, judge)
-        start = judge.assess(region.controls.read(), exact_link, start_results.result())
-        best = choose(judge, start, findings)
-        binding = binding_limits(problem, findings.level, best.values, findings.ending == Ending.CONVERGED)
+        scorer = Scorer(problem, once_compiled)
+        findings = find(search, scorer)
+        start = scorer.assess(region.controls.read(), exact_link, start_results.result())
+        best = choose(scorer, start, findings)
+        binding = binding_limits(problem, findings.offsets_db, best.values, findings.ending == Ending.CONVERGED)
+        integral_scores = [each.integral.score for each in (start, best)]
+        if model.nli._is_own:  # then the search has not used the integral
+            results = [in_each_condition(each.link, unchecked(model, nli="integral")) for each in (start, best)]
+            pairs = zip((start, best), results, strict=True)
+            integral_scores = [scorer.assess(each.values, each.link, own).score for each, own in pairs]
 
     _issue_warnings(region, best)
     # Outside the block above, this gives the caller's precision.
@@ -266,12 +273,12 @@ def optimize(
         result=result,
         condition_results=dict(zip(names, condition_results, strict=True)),
         value=float(value_of(design.objective, best.score)),
-        integral_value=float(value_of(design.objective, best.integral.score)),
+        integral_value=float(value_of(design.objective, integral_scores[1])),
         start_link=link,
         start_result=start_result,
         start_condition_results=dict(zip(names, start_condition_results, strict=True)),
         start_value=float(value_of(design.objective, start.score)),
-        start_integral_value=float(value_of(design.objective, start.integral.score)),
+        start_integral_value=float(value_of(design.objective, integral_scores[0])),
         design=design,
         ended=findings.ending.value,
         binding=binding,
@@ -281,7 +288,7 @@ def optimize(
 
 
 def _in_float64(tree: T) -> T:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, float), tree)
+    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if eqx.is_inexact_array_like(leaf) else leaf, tree)
 
 
 def _check_objective(region: Region) -> None:

@@ -15,7 +15,13 @@ from jaxisrs.snr.result import Result
 
 NEAR_WORST_DB = 0.01  # scores and margins this near the worst bind with it
 _COST = "A decibel of margin costs {}, at the present slope."
-_LIKE_STEPS = {"mW": 100, "nm": 10, "dB": 1, "THz": 1}  # changes of a limit that are about equally hard to get
+_LIKE_STEPS = {
+    "mW": 100,
+    "nm": 10,
+    "dB": 1,
+    "THz": 1,
+    "unit": 1,
+}  # changes of a limit that are about equally hard to get
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +34,13 @@ class History:
         value: The objective. It is NaN where the solve failed, and the design may lie outside a limit.
         best: The best objective so far within the limits.
         start: Which start the design came from; 0 is the link that was given.
+
+    Examples:
+        >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=-3)
+        >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
+        >>> history = ji.optimize(link, ji.Design(launch="flat")).history
+        >>> bool(history.best[-1] > history.best[0])
+        True
     """
 
     value: Float[np.ndarray, " tried"]
@@ -46,7 +59,11 @@ class BindingLimit:
             `spans[0]`, and the others are counted from 1.
         gain: How fast the objective improves as this limit alone is loosened, in the objective's unit for each `per`.
             It is a slope, and so holds for small changes. It is NaN unless the search converged.
-        per: `"mW"`, `"nm"`, `"dB"` or `"THz"`.
+        per: `"mW"`, `"nm"`, `"dB"` or `"THz"`, or `"unit"` for a `Parameter`'s own.
+
+    Examples:
+        >>> ji.BindingLimit("total_pump_mw", 1200, "spans[0]", gain=0.0052, per="mW").describe_gain("Tb/s")
+        '0.520 Tb/s per 100 mW'
     """
 
     key: str
@@ -87,6 +104,13 @@ class Optimum:
         history: The search's `History`.
         condition_results: The best link's `Result` in each condition, by its name.
         start_condition_results: The same for the link that was given.
+
+    Examples:
+        >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=-3)
+        >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
+        >>> optimum = ji.optimize(link, ji.Design(launch="flat", power_dbm=(-5, 0)))
+        >>> optimum.label, optimum.value > optimum.start_value, optimum.binding[0].key
+        ('throughput', True, 'power_dbm')
     """
 
     link: Link

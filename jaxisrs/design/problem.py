@@ -1,10 +1,11 @@
 """A design's scores, margins and totals as functions of its controls, over all its conditions."""
 
+import inspect
 import reprlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +16,16 @@ from jaxisrs.design.controls import Controls, Vector, repeats_of, without_ranges
 from jaxisrs.design.objectives import Objective, SoftMinimum, name_of
 from jaxisrs.design.region import Ceiling, Region
 from jaxisrs.design.settings import uses_margins
-from jaxisrs.design.surrogate import Leveled, NliLevel, nli_snrs_db
+from jaxisrs.design.surrogate import NliOffsets, nli_snrs_db
 from jaxisrs.errors import InputError
 from jaxisrs.line.status import NODE_COUNTS
-from jaxisrs.link import Link
+from jaxisrs.link import Condition, Link
 from jaxisrs.link.numbers import Leaf, array_module
+from jaxisrs.link.parameter import Address
+from jaxisrs.link.record import unchecked
 from jaxisrs.numerics.arrays import from_db, to_db
-from jaxisrs.numerics.compiling import for_one_call, quick_jit
-from jaxisrs.snr.evaluation import evaluate
+from jaxisrs.numerics.compiling import for_one_call, map_arrays, quick_jit
+from jaxisrs.snr.evaluation import Model, evaluate_with
 from jaxisrs.snr.result import Result
 from jaxisrs.snr.stages import SpanBudget, span_budget
 
@@ -35,47 +38,40 @@ Places: TypeAlias = tuple[tuple[int, int | None], ...]
 HEADROOM_DB = 0.002
 
 
-class Options(NamedTuple):
-    """Those of `evaluate`."""
-
-    coherent: bool = True
-    gap_db: float = 0.0
-    droop: bool = False
-
-
 class Inputs(NamedTuple):
     """They are arguments and not constants, so that another link of the same shape compiles nothing."""
 
     link: Link
-    options: Options
+    condition: Condition | None
+    own: tuple[Address, ...]
     target_gain_db: float
 
 
 class Reading(NamedTuple):
     """What a search needs to know of a link in one condition. It is NaN where the solve fails."""
 
-    lone_score: Float[Any, ""]  # for an objective that is one number
-    snr_db: Float[Any, " channels"]  # 0 for a dark channel
-    totals_dbm: Float[Any, " places"]
-    throughput_tbps: Float[Any, ""]
-    nli_snrs_db: Float[Any, "causes channels"]
+    lone_score: Float[Leaf, ""]  # for an objective that is one number
+    snr_db: Float[Leaf, " channels"]  # 0 for a dark channel
+    totals_dbm: Float[Leaf, " places"]
+    throughput_tbps: Float[Leaf, ""]
+    nli_snrs_db: Float[Leaf, "causes channels"]
 
     @property
-    def rows(self) -> Float[Any, " rows"]:
+    def rows(self) -> Float[Leaf, " rows"]:
         """Everything that can be differentiated."""
         return array_module(self).concatenate([self.lone_score[None], self.snr_db, self.totals_dbm])
 
 
-class Blend(NamedTuple):
+class RowWeights(NamedTuple):
     """Which derivative is wanted: that of −(1/p) ln Σ w exp(−p · rows).
 
     The weights of the rows' slopes then come from the same solve. One row alone has one finite `log_weights`.
     """
 
-    log_weights: Float[Any, "*conditions rows"]
-    sharpness: Any = 0.0  # p
+    log_weights: Float[Leaf, "*conditions rows"]
+    sharpness: float = 0.0  # p
 
-    def slope_weights(self, rows: Float[Any, "*conditions rows"]) -> Float[Any, "*conditions rows"]:
+    def slope_weights(self, rows: Float[Leaf, "*conditions rows"]) -> Float[Leaf, "*conditions rows"]:
         """They add up to 1, or are all 0 where no row has a weight."""
         xp = array_module(self, rows)
         is_weighted = self.log_weights > -np.inf
@@ -84,17 +80,11 @@ class Blend(NamedTuple):
         return is_weighted * terms / xp.sum(terms)
 
 
-Program: TypeAlias = Callable[[int, Inputs, Leveled, Any, Blend], tuple[Reading, Array]]
-
-
-def program_for(objective: Objective, places: Places) -> Program:
-    """A function of the node count, the inputs, the NLI model, the controls and a blend."""
+def _program_for(objective: Objective, places: Places) -> Callable[..., tuple[Reading, Array]]:
+    """`_search_step` for this objective and these places."""
     if callable(objective):
         # A function may read values that have changed since it was last traced, so its program is not kept.
-        def own_step(nodes: int, *arguments: Any) -> tuple[Reading, Array]:
-            return _search_step(objective, places, nodes, *arguments)
-
-        return quick_jit(own_step, static_argnums=0)
+        return quick_jit(lambda *arguments: _search_step(objective, places, *arguments))
     # The other objectives are made of the SNRs or the controls, so they share the throughput's program.
     return partial(_kept_step, "flat-gain" if objective == "flat-gain" else "throughput", places)
 
@@ -109,27 +99,42 @@ def reading_of(result: Result, lone_score: Leaf, totals_dbm: Leaf) -> Reading:
     )
 
 
-def lone_score_of(objective: Objective, result: Result) -> Float[Leaf, ""]:
+def lone_score_of(objective: Objective, result: Result, link: Link) -> Float[Leaf, ""]:
     """The value of a user's function, or else the throughput."""
     xp = array_module(result)  # NumPy outside the search, where each JAX operation would compile
-    score = objective(result) if callable(objective) else result.throughput_tbps
+    if not callable(objective):
+        return result.throughput_tbps
+    score = objective(result, link) if _takes_link(objective) else objective(result)
     if np.shape(score) != () or not np.issubdtype(xp.asarray(score).dtype, np.floating):
         raise InputError(f"the objective returned {reprlib.repr(score)}: expected one real number")
     return xp.asarray(score)
 
 
+def _takes_link(objective: Callable[..., object]) -> bool:
+    """Whether it needs a second argument."""
+    try:
+        inspect.signature(objective).bind(None)
+    except TypeError:
+        return True
+    except ValueError:  # it has no signature, as some built-in callables have not
+        pass
+    return False
+
+
 def _search_step(
-    objective: Objective, places: Places, nodes: int, inputs: Inputs, model: Leveled, values: Array, blend: Blend
+    objective: Objective, places: Places, nodes: int, inputs: Inputs, model: Model, values: Array, weights: RowWeights
 ) -> tuple[Reading, Array]:
-    def rows_at(values: Array) -> tuple[Array, Reading]:
-        link = Controls(inputs.link).write(values)
-        result = evaluate(link, nli=model, throw=False, nodes=nodes, **inputs.options._asdict())
-        budget = cache(partial(span_budget, link, throw=False, nodes=nodes))
+    def rows_at(values: Array) -> tuple[Leaf, Reading]:
+        link = Controls(inputs.link, inputs.own).write(values)
+        if inputs.condition is not None:
+            link = inputs.condition.apply(link)
+        result = evaluate_with(link, model, nodes=nodes)
+        budget = cache(partial(span_budget, link, throw=False, nodes=nodes, nli=None))
         lone_score: Leaf
         if objective == "flat-gain":
             lone_score = _gain_score(link, budget(), inputs.target_gain_db)
         else:
-            lone_score = lone_score_of(objective, result)
+            lone_score = lone_score_of(objective, result, link)
         totals_dbm = [
             _highest_launch_dbm(link, budget(), span) if number is None else result.amplifier_output_dbm[span, number]
             for span, number in places
@@ -138,11 +143,11 @@ def _search_step(
         return reading.rows, reading
 
     rows, pull_back, reading = jax.vjp(rows_at, values, has_aux=True)
-    (gradient,) = pull_back(blend.slope_weights(rows))
+    (gradient,) = pull_back(weights.slope_weights(rows))
     return reading, gradient
 
 
-_kept_step = quick_jit(_search_step, static_argnums=(0, 1, 2))
+_kept_step = quick_jit(_search_step)
 
 
 def _gain_score(link: Link, budget: SpanBudget, target_gain_db: float) -> Float[Array, ""]:
@@ -160,14 +165,14 @@ def _highest_launch_dbm(link: Link, budget: SpanBudget, index: int) -> Float[Arr
     return jnp.max(to_db(jnp.sum(from_db(budget.input_dbm[repeats]), axis=1)))
 
 
-class Gauge(NamedTuple):
+class SnrSelection(NamedTuple):
     """A choice of SNRs, each reckoned from a reference."""
 
     counted: Bool[np.ndarray, "conditions channels"]
     reference_db: Float[np.ndarray, " channels"]
 
-    def read(self, snr_db: Float[np.ndarray, "conditions channels"]) -> Vector:
-        return (snr_db - self.reference_db)[self.counted]
+    def read(self, snr_db: Float[Leaf, "conditions channels"]) -> Vector:
+        return (np.asarray(snr_db) - self.reference_db)[self.counted]
 
 
 @dataclass(frozen=True)
@@ -176,7 +181,7 @@ class Trial:
 
     readings: Reading  # with a leading axis for the conditions
     scores: Vector
-    margins_db: Vector  # for each entry of `Problem.margin_gauge`
+    margins_db: Vector  # for each entry of `Problem.margin_selection`
 
     @property
     def score(self) -> float:
@@ -202,14 +207,13 @@ class Trial:
 
 
 class Problem:
-    """Each condition is another link of the same shape, with its pumps scaled. So one compiled program serves all."""
+    """One compiled program serves every condition. The `nli` of `model` is a `SurrogateNli`."""
 
-    def __init__(self, region: Region, model: Leveled, options: Options) -> None:
+    def __init__(self, region: Region, model: Model) -> None:
         design = region.design
         self.region = region
         self.model = model
-        self.options = options
-        self.follows_mixing = model.triples is not None  # then the chosen model is more exact than the integral
+        self.follows_mixing = model.nli.triples is not None  # then the chosen model is more exact than the integral
         self.nodes = NODE_COUNTS[0]
         self.evaluations = 0
         # "min-margin" raises the margin anyway, so its floor only judges the end.
@@ -219,34 +223,39 @@ class Problem:
         watched = region.conditions if uses_margins(design) or region.solved else ()
         links = [link, *(condition.apply(link) for condition in watched)]
         self.condition_count = len(links)
-        self.unraised: NliLevel = np.array([model.raised_db] * len(links))
+        self.no_offsets: NliOffsets = np.array([model.nli.offsets_db] * len(links))
         lit = np.array([each.channels.power_dbm != -np.inf for each in links])
         required_db = np.asarray(link.channels.required_snr_db)
-        self.margin_gauge = Gauge(lit & np.isfinite(required_db), np.nan_to_num(required_db, neginf=0))
-        snr_gauge = Gauge(lit & (np.arange(len(links)) == 0)[:, None], np.zeros_like(required_db))
-        self._score_gauge = {"min-snr": snr_gauge, "min-margin": self.margin_gauge}.get(name_of(design.objective))
-        has_several_scores = self._score_gauge is not None and self._score_gauge.counted.sum() > 1
+        self.margin_selection = SnrSelection(lit & np.isfinite(required_db), np.nan_to_num(required_db, neginf=0))
+        snr_selection = SnrSelection(lit & (np.arange(len(links)) == 0)[:, None], np.zeros_like(required_db))
+        self._score_selection = {"min-snr": snr_selection, "min-margin": self.margin_selection}.get(
+            name_of(design.objective)
+        )
+        has_several_scores = self._score_selection is not None and self._score_selection.counted.sum() > 1
         self.has_soft_minimum = has_several_scores or self.floor_db is not None
 
-        self._scales = [region.controls.scales_in(condition) for condition in (None, *watched)]
-        self._inputs = jax.device_put([Inputs(each, options, design.target_gain_db or 0.0) for each in links])
-        self._program = program_for(design.objective, tuple((each.span, each.amplifier) for each in region.solved))
+        conditions = [_in_one_shape(each, link) for each in (Condition("none"), *watched)] if watched else [None]
+        inputs = [Inputs(link, each, region.controls.own, design.target_gain_db or 0.0) for each in conditions]
+        self._inputs = map_arrays(jax.device_put, inputs)
+        self._program = _program_for(design.objective, tuple((each.span, each.amplifier) for each in region.solved))
         self._latest_key: object = None
         self._latest_trial: Trial
         self._gradients: dict[object, Vector] = {}  # at the latest trial
 
-    def trial(self, values: Vector, level: NliLevel, expected: Sequence[Blend] | None = None) -> Trial:
-        """Solve each condition. A solve brings one derivative with it: that of the first `expected` blend it is in."""
-        key = (values.tobytes(), level.tobytes(), self.nodes)
+    def trial(self, values: Vector, offsets_db: NliOffsets, expected: Sequence[RowWeights] | None = None) -> Trial:
+        """Solve each condition. A solve brings one derivative with it: that of the first of `expected` that it is in."""
+        key = (values.tobytes(), offsets_db.tobytes(), self.nodes)
         if key != self._latest_key:
             self._latest_key = None  # in case of an interrupt
             self._gradients = {}
             if expected is None:
-                expected = [] if self._score_gauge else self.score_blends(SoftMinimum())
+                expected = [] if self._score_selection else self.score_weightings(SoftMinimum())
             readings = []
             for condition in range(self.condition_count):
-                blend = next((each for each in expected if _involves(each, condition)), Blend(self._no_weights()))
-                readings.append(self._solve(values, level, condition, blend))
+                weights = next(
+                    (each for each in expected if _involves(each, condition)), RowWeights(self._no_weights())
+                )
+                readings.append(self._solve(values, offsets_db, condition, weights))
             self._latest_trial = self.trial_from(values, readings)
             self._latest_key = key
             self.evaluations += 1
@@ -254,13 +263,13 @@ class Problem:
 
     def trial_from(self, values: Vector, readings: Sequence[Reading]) -> Trial:
         stacked = Reading(*map(np.array, zip(*readings, strict=True)))
-        if self._score_gauge:
-            scores = self._score_gauge.read(stacked.snr_db)
+        if self._score_selection:
+            scores = self._score_selection.read(stacked.snr_db)
         elif self.region.design.objective == "least-pump-power":
             scores = -self.region.controls.line_pump_weights[None] @ values
         else:
-            scores = stacked.lone_score[:1]
-        return Trial(readings=stacked, scores=scores, margins_db=self.margin_gauge.read(stacked.snr_db))
+            scores = np.asarray(stacked.lone_score[:1])
+        return Trial(readings=stacked, scores=scores, margins_db=self.margin_selection.read(stacked.snr_db))
 
     def refine(self) -> bool:
         """Go on to the next finer grid, which compiles. Returns whether there was one."""
@@ -279,71 +288,78 @@ class Problem:
         pairs = zip(self.region.solved, trial.totals_dbm, strict=True)
         return [(ceiling, float(total)) for ceiling, total in pairs if total > ceiling.limit]
 
-    def score_blends(self, soft: SoftMinimum) -> list[Blend]:
-        """What `score_slope` will ask of the program: one blend, or none."""
-        if self._score_gauge:
-            return [self._blend_of(self._score_gauge, soft)]
+    def score_weightings(self, soft: SoftMinimum) -> list[RowWeights]:
+        """What `score_slope` will ask of the program: one set of weights, or none."""
+        if self._score_selection:
+            return [self._weights_of(self._score_selection, soft)]
         return [] if self.region.design.objective == "least-pump-power" else [self._one_row(condition=0, row=0)]
 
-    def margin_blend(self, soft: SoftMinimum) -> Blend:
-        return self._blend_of(self.margin_gauge, soft)
+    def margin_weights(self, soft: SoftMinimum) -> RowWeights:
+        return self._weights_of(self.margin_selection, soft)
 
-    def score_slope(self, values: Vector, level: NliLevel, soft: SoftMinimum) -> Vector:
+    def score_slope(self, values: Vector, offsets_db: NliOffsets, soft: SoftMinimum) -> Vector:
         """The derivative by the variables of a soft minimum of the scores."""
-        if blends := self.score_blends(soft):
-            return self.slope(values, level, blends[0])
+        if weightings := self.score_weightings(soft):
+            return self.slope(values, offsets_db, weightings[0])
         return -self.region.controls.line_pump_weights @ self.region.variables.basis
 
-    def total_slopes(self, values: Vector, level: NliLevel) -> Float[np.ndarray, "ceilings variables"]:
+    def total_slopes(self, values: Vector, offsets_db: NliOffsets) -> Float[np.ndarray, "ceilings variables"]:
         """The derivatives by the variables of the totals, in the order of `Region.ceilings`."""
         slopes = [each.gradient(values) @ self.region.variables.basis for each in self.region.sums]
         if self.region.solved:
-            highest_in = np.argmax(self.trial(values, level).readings.totals_dbm, axis=0)
+            highest_in = np.argmax(self.trial(values, offsets_db).readings.totals_dbm, axis=0)
             for row, condition in enumerate(highest_in, start=-len(highest_in)):
-                slopes.append(self.slope(values, level, self._one_row(condition, row)))
+                slopes.append(self.slope(values, offsets_db, self._one_row(condition, row)))
         return np.reshape(slopes, (-1, len(self.region.variables)))
 
-    def slope(self, values: Vector, level: NliLevel, blend: Blend) -> Vector:
-        """The derivative of a blend by the variables: each condition's own, by its share of the weights."""
-        readings = self.trial(values, level, [blend]).readings
+    def slope(self, values: Vector, offsets_db: NliOffsets, weights: RowWeights) -> Vector:
+        """The derivative of the weighted rows by the variables: each condition's own, by its share of the weights."""
+        readings = self.trial(values, offsets_db, [weights]).readings
         rows = np.array([Reading(*fields).rows for fields in zip(*readings, strict=True)])
-        shares = blend.slope_weights(rows).sum(axis=1)
+        shares = weights.slope_weights(rows).sum(axis=1)
         gradient = np.zeros(len(values))
         for condition in np.flatnonzero(shares).tolist():
-            if _key_of(blend, condition) not in self._gradients:
-                self._solve(values, level, condition, blend)
-            gradient += shares[condition] * self._gradients[_key_of(blend, condition)]
+            if _key_of(weights, condition) not in self._gradients:
+                self._solve(values, offsets_db, condition, weights)
+            gradient += shares[condition] * self._gradients[_key_of(weights, condition)]
         return gradient @ self.region.variables.basis
 
-    def _solve(self, values: Vector, level: NliLevel, condition: int, blend: Blend) -> Reading:
-        scales = self._scales[condition]
-        model = replace(self.model, raised_db=level[condition])
-        own_blend = Blend(blend.log_weights[condition], np.float64(blend.sharpness))
+    def _solve(self, values: Vector, offsets_db: NliOffsets, condition: int, weights: RowWeights) -> Reading:
+        model = unchecked(self.model, nli=unchecked(self.model.nli, offsets_db=offsets_db[condition]))
+        own_weights = RowWeights(weights.log_weights[condition], float(weights.sharpness))
         with for_one_call(False):  # it runs hundreds of times
-            reading, gradient = self._program(self.nodes, self._inputs[condition], model, scales * values, own_blend)
-        self._gradients[_key_of(blend, condition)] = scales * np.asarray(gradient)
+            reading, gradient = self._program(self.nodes, self._inputs[condition], model, values, own_weights)
+        self._gradients[_key_of(weights, condition)] = np.asarray(gradient)
         return Reading(*map(np.asarray, reading))
 
     def _no_weights(self) -> Float[np.ndarray, "conditions rows"]:
         row_count = 1 + self.region.controls.link.channels.count + len(self.region.solved)
         return np.full((self.condition_count, row_count), -np.inf)
 
-    def _one_row(self, condition: int, row: int) -> Blend:
+    def _one_row(self, condition: int, row: int) -> RowWeights:
         log_weights = self._no_weights()
         log_weights[condition, row] = 0
-        return Blend(log_weights)
+        return RowWeights(log_weights)
 
-    def _blend_of(self, gauge: Gauge, soft: SoftMinimum) -> Blend:
-        conditions, channels = np.nonzero(gauge.counted)
+    def _weights_of(self, selection: SnrSelection, soft: SoftMinimum) -> RowWeights:
+        conditions, channels = np.nonzero(selection.counted)
         log_weights = self._no_weights()
         with np.errstate(divide="ignore"):
-            log_weights[conditions, 1 + channels] = np.log(soft.shares) + soft.sharpness * gauge.reference_db[channels]
-        return Blend(log_weights, soft.sharpness)
+            log_weights[conditions, 1 + channels] = (
+                np.log(soft.shares) + soft.sharpness * selection.reference_db[channels]
+            )
+        return RowWeights(log_weights, soft.sharpness)
 
 
-def _involves(blend: Blend, condition: int) -> bool:
-    return bool(np.isfinite(blend.log_weights[condition]).any())
+def _in_one_shape(condition: Condition, link: Link) -> Condition:
+    pump_scale = np.broadcast_to(condition.pump_scale, sum(span.pumps.count for span in link.spans))
+    dark_thz = np.zeros(2) if condition.dark_thz is None else condition.dark_thz
+    return unchecked(condition, name="", pump_scale=pump_scale, dark_thz=dark_thz)
 
 
-def _key_of(blend: Blend, condition: int) -> object:
-    return condition, blend.log_weights[condition].tobytes(), blend.sharpness
+def _involves(weights: RowWeights, condition: int) -> bool:
+    return bool(np.isfinite(weights.log_weights[condition]).any())
+
+
+def _key_of(weights: RowWeights, condition: int) -> object:
+    return condition, weights.log_weights[condition].tobytes(), weights.sharpness

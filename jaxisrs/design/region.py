@@ -8,13 +8,15 @@ import scipy
 from jaxtyping import Bool
 
 from jaxisrs.constants import DB_PER_NEPER, LIGHT_SPEED_NM_THZ
-from jaxisrs.design.controls import Controls, Indices, Setting, Vector, name_amplifier, numbered
+from jaxisrs.design.controls import Controls, Indices, Vector, name_amplifier, numbered
 from jaxisrs.design.settings import Design
 from jaxisrs.design.variables import AMPLIFIER_KINDS, DECIMALS, Kind, Variable, Variables
 from jaxisrs.errors import InputError
 from jaxisrs.link import Condition, Link
+from jaxisrs.link.amplifier import is_built_in
 from jaxisrs.link.condition import AS_WRITTEN
 from jaxisrs.link.curve import Curve, at_wavelength
+from jaxisrs.link.parameter import address_of, scalars_of
 
 _ROUNDOFF = 1e-10  # in mW or dB: a total this far below its ceiling stays below it in any order of summing
 _SHAPE_DB = 2e-3  # how far a rounded launch may lie from a straight line
@@ -65,10 +67,12 @@ class Region:
         self.design = design
         self.conditions = conditions
         self.condition_names = [AS_WRITTEN, *(condition.name for condition in conditions)]
-        self.controls = Controls(link)
+        parameters = [scalar for parameter in design.variables for scalar in scalars_of(parameter, link)]
+        leaves = dict.fromkeys(address_of(each.where, link).leaf_in(link)[0] for each in parameters)
+        self.controls = Controls(link, tuple(leaves))
         if not self.controls.lit.any():
             raise InputError("every channel is dark, so there is nothing to optimize")
-        self.variables = Variables(self.controls, design)
+        self.variables = Variables(self.controls, design, parameters)
         every = list(_list_ceilings(self.controls, design, conditions))
         self.sums = [each for each in every if isinstance(each, Sum)]
         self.solved = [each for each in every if not isinstance(each, Sum)]  # they follow a fixed gain
@@ -100,7 +104,7 @@ class Region:
 
     def rounded(self, point: Vector, more_decimals: int = 0) -> Vector:
         """The controls of a point that is inside, in short numbers that keep to every range and sum exactly."""
-        scale = 10.0 ** np.array([DECIMALS[each.kind] + more_decimals for each in self.variables.each])
+        scale = 10.0 ** np.array([each.decimals + more_decimals for each in self.variables.each])
         low, high = self.variables.bounds(point)
         moving = np.ones(len(point), bool)
         steps = 0
@@ -128,7 +132,7 @@ class Region:
         )
 
     def _refuse_contradictions(self) -> None:
-        values = self.variables.controls_at(self.variables.gentlest(np.zeros(len(self.variables))))
+        values = self.variables.controls_at(self.variables.at_lowest(np.zeros(len(self.variables))))
         for ceiling in self.sums:
             if ceiling.total(values) > ceiling.limit + _ROUNDOFF:
                 raise self.contradiction(ceiling, ceiling.total(values))
@@ -151,7 +155,7 @@ class Region:
             yield from (_stated(each) for each in levels if each.spans[0] <= ceiling.span)
             if not levels:
                 amplifiers = [each for span in self.controls.link.spans for each in span.amplifiers]
-                has_gain = any(each.gain_db is not None for each in amplifiers)
+                has_gain = any(getattr(each, "output_dbm", None) is None and each.has_fixed_gain for each in amplifiers)
                 yield f"the amplifiers' fixed {'gain_db' if has_gain else 'output_dbm'}"
         elif ceiling.in_mw:
             yield from (_stated(ranged[pump]) for pump in ceiling.controls if pump in ranged and ranged[pump].range[0])
@@ -181,7 +185,7 @@ class Region:
 
     def _lowered(self, point: Vector, ceiling: Sum) -> Vector:
         """Scale the powers that make up a sum toward their lowest, until it meets its ceiling."""
-        lowest = np.where(self._moving(ceiling), self.variables.gentlest(point), point)
+        lowest = np.where(self._moving(ceiling), self.variables.at_lowest(point), point)
         if self._excess(lowest, ceiling) >= 0:
             return lowest
 
@@ -246,10 +250,10 @@ def _held_launch(controls: Controls, ceiling: Ceiling, feeder: int, launch: Indi
         if not amplifier.has_fixed_gain:
             places += launch[carried].tolist()
             offsets_db += [0.0] * int(carried.sum())
-        elif amplifier.output_dbm is None or isinstance(amplifier.output_loss_db, Curve):
+        elif not is_built_in(amplifier) or amplifier.output_dbm is None or isinstance(amplifier.output_loss_db, Curve):
             return None
         elif carried.any():
-            places.append(controls.settings[Setting(feeder, number, "output_dbm")])
+            places.append(controls.setting(feeder, number, "output_dbm"))
             offsets_db.append(-float(amplifier.output_loss_db))
     return Sum(**vars(ceiling), controls=np.array(places), offset_db=np.array(offsets_db))
 
@@ -261,13 +265,14 @@ def _on_amplifiers(controls: Controls, index: int) -> Iterator[Ceiling]:
     aims = {np.append(controls.span_launch, 0)[index + 1], *[controls.span_launch[index]] * (span.repeat > 1)}
     for number, amplifier in enumerate(span.amplifiers):
         carried = controls.carried_by(index, number)
-        if amplifier.max_output_dbm is None or np.isinf(amplifier.max_output_dbm) or not carried.any():
+        ceiling_dbm = getattr(amplifier, "max_output_dbm", None)
+        if ceiling_dbm is None or np.isinf(ceiling_dbm) or not carried.any():
             continue
-        ceiling = Ceiling(key="max_output_dbm", limit=float(amplifier.max_output_dbm), span=index, amplifier=number)
-        if amplifier.gain_db is not None:
+        ceiling = Ceiling(key="max_output_dbm", limit=float(ceiling_dbm), span=index, amplifier=number)
+        if not is_built_in(amplifier) or amplifier.gain_db is not None:
             yield ceiling
         elif amplifier.output_dbm is not None:
-            yield Sum(**vars(ceiling), controls=np.array([controls.settings[Setting(index, number, "output_dbm")]]))
+            yield Sum(**vars(ceiling), controls=np.array([controls.setting(index, number, "output_dbm")]))
         else:
             loss_db = at_wavelength(amplifier.output_loss_db, LIGHT_SPEED_NM_THZ / channels.frequency_thz[carried])
             for aim in sorted(aims):

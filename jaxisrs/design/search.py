@@ -8,12 +8,12 @@ from statistics import median
 import numpy as np
 
 from jaxisrs.design.controls import Vector
-from jaxisrs.design.local_search import Course, Effort, Ending, Peak, climb
+from jaxisrs.design.local_search import Effort, Ending, Peak, SearchSetup, climb
 from jaxisrs.design.objectives import SoftMinimum, natural_score, value_of
 from jaxisrs.design.optimum import History
 from jaxisrs.design.problem import Problem
 from jaxisrs.design.region import Region
-from jaxisrs.design.surrogate import NliLevel
+from jaxisrs.design.surrogate import NliOffsets
 from jaxisrs.design.variables import Kind, Variables
 from jaxisrs.link.ranges import Interval
 
@@ -50,7 +50,7 @@ class Search:
         objective = self.design.objective
         return History(value_of(objective, scores), value_of(objective, best), start.astype(int))
 
-    def run(self, first: Vector, level: NliLevel, enough: float = math.inf) -> Peak | None:
+    def run(self, first: Vector, offsets_db: NliOffsets, enough: float = math.inf) -> Peak | None:
         """The best optimum, unless no start led to a point that could be solved and kept to the limits.
 
         A rough peak is returned at once if its score is `enough`.
@@ -58,25 +58,25 @@ class Search:
         random = np.random.default_rng(self.design.seed)
         peaks = dict[int, Peak]()
         self._natural = natural_score(self.design.objective, self.region.controls.link) or self._probe(first)
-        course = Course(self.problem, level, self._natural, self._visit)
+        setup = SearchSetup(self.problem, offsets_db, self._natural, self._visit)
         for start in range(self.count):
             self._start = start
-            point = scattered(self.region, first, random) if start else first
-            if (footing := self._footing(point, level)) is not None:
-                peaks[start] = climb(course, Peak(footing), _ROUGH)
+            point = random_start(self.region, first, random) if start else first
+            if (solvable := self._solvable_start(point, offsets_db)) is not None:
+                peaks[start] = climb(setup, Peak(solvable), _ROUGH)
                 if peaks[start].score >= enough:
                     return peaks[start]
             self._climbs += 1
         finals = []
         for start in self._finalists(peaks):
             self._start = start
-            finals.append(self._settle(course, peaks[start]))
+            finals.append(self._settle(setup, peaks[start]))
             self._climbs += 1
         return max((peak for peak in finals if np.isfinite(peak.score)), key=lambda peak: peak.score, default=None)
 
-    def resettle(self, peak: Peak, level: NliLevel) -> Peak:
+    def resettle(self, peak: Peak, offsets_db: NliOffsets) -> Peak:
         """Climb on after a change of model. Its scores do not compare with the history's, so they stay out of it."""
-        return self._settle(Course(self.problem, level, self._natural, lambda *_: self._report()), peak)
+        return self._settle(SearchSetup(self.problem, offsets_db, self._natural, lambda *_: self._report()), peak)
 
     def _finalists(self, peaks: dict[int, Peak]) -> list[int]:
         """The best few starts, less those that reached the same peak as a better one."""
@@ -89,34 +89,34 @@ class Search:
                 finalists.append(start)
         return finalists
 
-    def _footing(self, point: Vector, level: NliLevel) -> Vector | None:
+    def _solvable_start(self, point: Vector, offsets_db: NliOffsets) -> Vector | None:
         """The point with its powers lowered until it can be solved and, if that is possible, keeps to the limits."""
         variables = self.region.variables
         solved = None
-        lowest = variables.gentlest(point)
+        lowest = variables.at_lowest(point)
         for share in _RETREATS:
             lowered = point if share == 1 else lowest + share * (point - lowest)
             values = variables.controls_at(lowered)
-            trial = self.problem.trial(values, level)
+            trial = self.problem.trial(values, offsets_db)
             if trial.solved:
                 solved = lowered
                 if np.all(self.problem.slacks(values, trial)[len(self.region.sums) :] >= 0):
                     break
         return solved
 
-    def _settle(self, course: Course, peak: Peak) -> Peak:
+    def _settle(self, setup: SearchSetup, peak: Peak) -> Peak:
         """Climb until a fresh start gains nothing, since a kink in a table can end SLSQP early."""
         peak = replace(peak, score=-np.inf, ending=Ending.BLOCKED)
         effort = _FINE_FOR_SEVERAL if self.problem.has_soft_minimum else _FINE
         negligible = _NEGLIGIBLE_FOR_SEVERAL if self.problem.has_soft_minimum else _NEGLIGIBLE
         refined = False
         for _ in range(_RESTARTS):
-            if not self.problem.trial(self.region.variables.controls_at(peak.point), course.level).solved:
+            if not self.problem.trial(self.region.variables.controls_at(peak.point), setup.offsets_db).solved:
                 break
-            higher = climb(course, peak, effort)
+            higher = climb(setup, peak, effort)
             effort = effort._replace(sharpness=effort.sharpness[-1:])  # the shares have settled
             if higher.ending == Ending.STALLED:
-                higher = replace(higher, ending=climb(course, higher, effort._replace(tolerance=_CONFIRMING)).ending)
+                higher = replace(higher, ending=climb(setup, higher, effort._replace(tolerance=_CONFIRMING)).ending)
             gained = higher.score > peak.score + negligible * self._natural
             peak = higher if higher.score >= peak.score else replace(peak, ending=higher.ending)
             if peak.ending == Ending.BLOCKED and (gained or not refined) and self.problem.refine():
@@ -129,9 +129,11 @@ class Search:
         """The natural size of a user's own objective: how much it changes over a natural step."""
         variables = self.region.variables
         random = np.random.default_rng(self.design.seed)
-        points = [first, *(scattered(self.region, first, random) for _ in range(4))]
-        level = self.problem.unraised
-        gradients = [self.problem.score_slope(variables.controls_at(point), level, SoftMinimum()) for point in points]
+        points = [first, *(random_start(self.region, first, random) for _ in range(4))]
+        offsets_db = self.problem.no_offsets
+        gradients = [
+            self.problem.score_slope(variables.controls_at(point), offsets_db, SoftMinimum()) for point in points
+        ]
         sizes = np.linalg.norm(gradients * variables.steps, axis=1)
         return median([float(size) for size in sizes if 0 < size < np.inf] or [1.0])
 
@@ -154,12 +156,12 @@ def _default_start_count(variables: Variables) -> int:
     return 3 if np.any(variables.kinds == Kind.POWER) else 1
 
 
-def scattered(region: Region, like: Vector, random: np.random.Generator) -> Vector:
+def random_start(region: Region, like: Vector, random: np.random.Generator) -> Vector:
     """A point with new pumps, and nearly the launch and the amplifier settings of `like`."""
     variables = region.variables
     point = like.copy()
     low, high = variables.bounds(like)
-    powers = variables.kinds == Kind.POWER
+    powers = np.isin(variables.kinds, [Kind.POWER, Kind.OWN])
     launches = variables.kinds == Kind.LAUNCH
     point[powers] = (low + (high - low) * random.uniform(0.1, 0.7, len(point)))[powers]
     point[launches] += random.normal()

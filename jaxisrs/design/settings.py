@@ -2,11 +2,13 @@
 
 import math
 import reprlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
-from jaxisrs.errors import InputError
+from jax.typing import ArrayLike
+
+from jaxisrs.errors import InputError, expect
+from jaxisrs.link import Parameter
 from jaxisrs.link.numbers import as_count, as_scalar
 from jaxisrs.link.ranges import Interval, as_interval
 
@@ -29,7 +31,8 @@ class Design:
 
     Args:
         objective: `"throughput"`, `"min-snr"`, `"flat-gain"`, `"min-margin"`, `"least-pump-power"`, or a function
-            from a `Result` to the number to raise.
+            that returns the number to raise. It gets the `Result`, and also the `Link` if it takes two arguments, so that
+            it can call `span_budget` or `raman_profile`.
         target_gain_db: The on-off gain that `"flat-gain"` aims for.
         launch: How the launch may vary: `"fixed"`, `"flat"`, `"tilt"` (a level and a slope for each band) or
             `"per-channel"`.
@@ -43,9 +46,15 @@ class Design:
         starts: How many starting points to search from; `None` chooses by the variables.
         seed: Seeds the starting points.
         min_margin_db: A floor for the worst margin, over the lit channels and the conditions.
+        variables: A `Parameter` for anything else that may move. A file cannot hold these.
+
+    Examples:
+        >>> design = ji.Design(objective="min-snr", launch="tilt", pump_power_mw=(0, 500), total_pump_mw=1200)
+        >>> design.pump_power_mw
+        (0.0, 500.0)
     """
 
-    objective: str | Callable[[Any], Any] = "throughput"
+    objective: str | Callable[..., ArrayLike] = "throughput"
     target_gain_db: float | None = None
     launch: str = "fixed"
     power_dbm: Interval | None = None
@@ -58,6 +67,7 @@ class Design:
     starts: int | None = None
     seed: int = 0
     min_margin_db: float | None = None
+    variables: Sequence[Parameter] = ()
 
     def __post_init__(self) -> None:
         if not callable(self.objective) and self.objective not in OBJECTIVES:
@@ -79,6 +89,8 @@ class Design:
                 if not math.isfinite(value) or value < least:
                     raise InputError(f"{key} = {value:g}: expected a finite number{' from 0 up' if least == 0 else ''}")
                 object.__setattr__(self, key, value)
+        listed = self.variables if isinstance(self.variables, list | tuple) else [self.variables]
+        object.__setattr__(self, "variables", tuple(expect("variables", each, Parameter) for each in listed))
         if self.starts is not None:
             as_count("starts", self.starts, 1000)
         if isinstance(self.seed, bool) or not isinstance(self.seed, int) or self.seed < 0:

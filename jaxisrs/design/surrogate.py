@@ -1,4 +1,4 @@
-"""The search's NLI model: a prepared `Integral`, raised to the level of the model that the user chose.
+"""The search's NLI model: a prepared `Integral`, with offsets that bring it to the model that the user chose.
 
 Where that model has four-wave mixing, a trend says how it follows the powers, cheaply enough for every step:
 
@@ -8,24 +8,26 @@ Channel c is the nearest to f_a + f_b − f_i, and Δβ = 4π² (f_a − f_i)(f_
 strongest triples are kept.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxisrs.line.packing import pack
-from jaxisrs.line.propagation import Crossing
-from jaxisrs.link import Link
+from jaxisrs.design.controls import Controls
+from jaxisrs.line.packing import PackedLink, Stage, pack
+from jaxisrs.link import Channels, Link
 from jaxisrs.link.numbers import Leaf, array_module
-from jaxisrs.link.stacking import Line
+from jaxisrs.link.record import unchecked
+from jaxisrs.link.stacking import PackedSpan
 from jaxisrs.nli.dispersion import FOUR_PI2, Geometry, section_geometries
-from jaxisrs.nli.integral import Integral, prepared_within
-from jaxisrs.nli.model import Interference, NliModel, SpanModel
-from jaxisrs.nli.span_view import SpanView
+from jaxisrs.nli.integral import GEOMETRY_KEYS, Integral
+from jaxisrs.nli.model import Interference, LineModel
+from jaxisrs.nli.span_view import SpanView, UniformSpan
 from jaxisrs.numerics.arrays import divide, from_db, pick
 from jaxisrs.numerics.compiling import quick_jit
+from jaxisrs.raman.solver import SolvedSpan
 from jaxisrs.snr.result import Result
 
 _MOST_WEIGHTS_BYTES = 720e6
@@ -34,59 +36,68 @@ _KEPT = 512  # triples, for each channel and span
 _LOSS_PER_KM = 0.06  # α only sets the width of the phase matching, so one value serves
 _OWN_WEIGHT_KM2 = 1e-6  # of the triple (i, i, i), so that a channel with no other still has a trend
 
-# The dB by which each cause of NLI is raised: SPM, XPM and four-wave mixing.
-NliLevel: TypeAlias = Float[np.ndarray, "conditions causes channels"]
+# The dB that are added to each cause of NLI: SPM, XPM and four-wave mixing.
+NliOffsets: TypeAlias = Float[np.ndarray, "conditions causes channels"]
 
 
 class Triples(NamedTuple):
-    sources: Int[Any, "*spans 3 channels kept"]  # a, b and c
-    weights_km2: Float[Any, "*spans channels kept"]
+    sources: Int[Leaf, "*spans 3 channels kept"]  # a, b and c
+    weights_km2: Float[Leaf, "*spans channels kept"]
 
 
-class Leveled(NliModel):
+class SurrogateNli(LineModel):
     """It stands in for another model, whose values it takes at one design. The slopes are its own."""
 
-    integral: Integral
+    base: LineModel
     triples: Triples | None  # where the other model has four-wave mixing
-    raised_db: Float[Any, "causes channels"]
+    offsets_db: Float[Leaf, "causes channels"]
 
-    def _interference(self, line: Line, crossings: Crossing, coherent: Array) -> Interference:
-        own = self.integral._interference(line, crossings, coherent)
-        fwm = own.fwm if self.triples is None else _mixing_trend(line, crossings, self.triples)
-        spm_factor, xpm_factor, fwm_factor = from_db(self.raised_db)
-        return own._replace(spm=spm_factor * own.spm, xpm=xpm_factor * own.xpm, fwm=fwm_factor * fwm)
+    def __call__(self, span: SpanView) -> tuple:
+        return self.base(span)
+
+    def _fits(self, link: PackedLink, throw: bool) -> Bool[Leaf, ""]:
+        return self.base._fits(link, throw)
+
+    def _for_link(self, link: PackedLink) -> "SurrogateNli":
+        return unchecked(self, base=self.base._for_link(link))
+
+    def _empty_sums(self, link: PackedLink) -> tuple[object, Array]:
+        return self.base._empty_sums(link), jnp.zeros(link.channels.count)
+
+    def _add_stage(self, sums: tuple, link: PackedLink, stage: Stage, solved: SolvedSpan) -> tuple[tuple, object]:
+        base_sums, kept = self.base._add_stage(sums[0], link, stage, solved)
+        trend = 0 if self.triples is None else _mixing_trend(UniformSpan.of(solved), pick(self.triples, stage.span))
+        return (base_sums, sums[1] + stage.repeat * trend), kept
+
+    def _interference(self, link: PackedLink, sums: tuple, kept: object, coherent: Array) -> Interference:
+        own = self.base._interference(link, sums[0], kept, coherent)
+        spm_factor, xpm_factor, fwm_factor = from_db(jnp.asarray(self.offsets_db))
+        return own._replace(spm=spm_factor * own.spm, xpm=xpm_factor * own.xpm, fwm=fwm_factor * sums[1])
 
 
-def stand_in_for(nli: NliModel, link: Link) -> Leveled:
-    """The search's model. Until it is raised, it equals the integral."""
-    integral = Integral(nli.lags if isinstance(nli, Integral) else None)
-    return Leveled(
-        integral=prepared_within(integral, link, _MOST_WEIGHTS_BYTES),
-        triples=None if isinstance(nli, SpanModel) else _list_triples(link),
-        raised_db=np.outer([0, 0, _OFF_DB], np.ones(link.channels.count)),
-    )
+def surrogate_for(nli: LineModel, controls: Controls) -> SurrogateNli:
+    """The search's model. With no offsets it equals the integral, or a user's model, which nothing can stand in for."""
+    link = controls.link
+    base = nli if nli._is_own else Integral(getattr(nli, "lags", None))
+    if not any(GEOMETRY_KEYS.intersection(address.steps) for address in controls.own):
+        base = base._prepared_within(link, _MOST_WEIGHTS_BYTES)
+    triples = None if nli._is_span_by_span else _list_triples(link)
+    return SurrogateNli(base, triples, np.outer([0, 0, _OFF_DB], np.ones(link.channels.count)))
 
 
 def nli_snrs_db(result: Result) -> Float[Leaf, "causes channels"]:
     return array_module(result).stack([result.snr_spm_db, result.snr_xpm_db, result.snr_fwm_db])
 
 
-def _mixing_trend(line: Line, crossings: Crossing, triples: Triples) -> Float[Array, " channels"]:
-    def of_stage(index: Array) -> Array:
-        stage = pick(line.stages, index)
-        crossing = pick(crossings, index)
-        view = SpanView.of(line, stage.span, crossing)
-        own = pick(triples, stage.span)
-        q = crossing.entering_w[: line.channels.count] * jnp.sqrt(view.square_integral_km)
-        q_a, q_b, q_c = q[own.sources]
-        return stage.repeat * view.gamma_per_w_km**2 * divide(jnp.sum(own.weights_km2 * q_a * q_b * q_c, axis=1), q)
-
-    return jnp.sum(jax.lax.map(of_stage, jnp.arange(len(line.stages.repeat))), axis=0)
+def _mixing_trend(span: UniformSpan, triples: Triples) -> Float[Array, " channels"]:
+    q = span.density_w_thz * span.geometry.bandwidth_thz * jnp.sqrt(span.square_integral_km)
+    q_a, q_b, q_c = q[triples.sources]
+    return span.gamma_per_w_km**2 * divide(jnp.sum(triples.weights_km2 * q_a * q_b * q_c, axis=1), q)
 
 
 def _list_triples(link: Link) -> Triples:
-    line = pack(link)
-    geometries = jax.device_get(_all_geometries(line))
+    packed = pack(link)
+    geometries = jax.device_get(_all_geometries(packed.channels, packed.spans))
     by_dispersion: dict[bytes, Triples] = {}
     every = []
     for index, span in enumerate(link.spans):
@@ -99,8 +110,8 @@ def _list_triples(link: Link) -> Triples:
 
 
 @quick_jit
-def _all_geometries(line: Line) -> Geometry:
-    return jax.vmap(section_geometries, (None, 0))(line, line.spans)
+def _all_geometries(channels: Channels, spans: PackedSpan) -> Geometry:
+    return jax.vmap(section_geometries, (None, 0))(channels, spans)
 
 
 def _strongest(sections: list[Geometry]) -> Triples:

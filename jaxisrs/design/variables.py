@@ -1,21 +1,21 @@
 """What the search moves. The controls are a linear function of the variables, and every range is a plain bound."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from itertools import chain, islice
-from typing import Any
 
 import numpy as np
 import scipy
 from jaxtyping import Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
-from jaxisrs.design.controls import Controls, Indices, Vector, amplifier_of
+from jaxisrs.design.controls import Controls, Indices, Vector
 from jaxisrs.design.settings import Design
 from jaxisrs.errors import InputError
 from jaxisrs.link import Channels
 from jaxisrs.link.amplifier import RANGE_KEYS
+from jaxisrs.link.parameter import Address, Parameter, address_of
 from jaxisrs.link.ranges import RANGES, Interval
 
 
@@ -26,10 +26,11 @@ class Kind(StrEnum):
     GAIN = "amplifier gain"
     OUTPUT = "amplifier output"
     TILT = "amplifier tilt"
+    OWN = "parameter"
 
 
 AMPLIFIER_KINDS = {"gain_db": Kind.GAIN, "output_dbm": Kind.OUTPUT, "tilt_db": Kind.TILT}
-UNITS = dict.fromkeys(Kind, "dB") | {Kind.POWER: "mW", Kind.WAVELENGTH: "nm"}  # in which each changes
+UNITS = dict.fromkeys(Kind, "dB") | {Kind.POWER: "mW", Kind.WAVELENGTH: "nm", Kind.OWN: "unit"}  # in which each changes
 DECIMALS = dict.fromkeys(Kind, 3) | {Kind.POWER: 2, Kind.WAVELENGTH: 2}
 MAX_VARIABLES = 2_500  # the time of an SLSQP step grows as their cube
 # A move of this size from an optimum costs about half a dB of mean SNR, which is what SLSQP assumes at first.
@@ -47,13 +48,21 @@ class Variable:
     member: int  # its pump, its amplifier, or the channel whose launch it equals
     spans: tuple[int, ...]  # those that it acts on
 
+    @property
+    def decimals(self) -> int:
+        """To which a design rounds it."""
+        return 5 - int(np.log10(self.range[1] - self.range[0])) if self.kind == Kind.OWN else DECIMALS[self.kind]
+
 
 class Variables:
     """controls = fixed + basis @ point, with a non-negative basis. So lowering any variable raises no sum."""
 
-    def __init__(self, controls: Controls, design: Design) -> None:
+    def __init__(self, controls: Controls, design: Design, parameters: list[Parameter]) -> None:
         listed = chain(
-            _pump_variables(controls, design), _launch_variables(controls, design), _amplifier_variables(controls)
+            _pump_variables(controls, design),
+            _launch_variables(controls, design),
+            _amplifier_variables(controls),
+            (_own_variable(controls, design, each) for each in parameters),
         )
         every = list(islice(listed, MAX_VARIABLES + 1))
         if len(every) > MAX_VARIABLES:
@@ -61,6 +70,7 @@ class Variables:
                 f"a design takes at most {MAX_VARIABLES:,} variables: use launch = 'tilt', "
                 "join like spans with repeat, or optimize the line in parts"
             )
+        _refuse_two_ranges(every, len(parameters), controls.size)
         self.fixed = controls.read()
         for variable in every:
             self.fixed[variable.controls] = 0
@@ -79,8 +89,9 @@ class Variables:
         rows = np.concatenate([each.controls for each in self.each])
         columns = np.repeat(np.arange(len(self.each)), [len(each.controls) for each in self.each])
         self.basis = scipy.sparse.csr_array((weights, (rows, columns)), (controls.size, len(self.each)))
-        settings = np.array(list(controls.settings.values()), int)
-        self._acting = np.concatenate([controls.powers, controls.wavelengths, *controls.launched, settings])
+        # The channels' own launch may reach only the receiver. Then it follows the last span's, and is not fitted.
+        follows = np.setdiff1d(controls.launches, controls.launches if design.launch == "fixed" else controls.launched)
+        self._acting = np.setdiff1d(np.arange(controls.size), follows)
         self.kinds = np.array([each.kind for each in self.each])
         self.steps = np.array([_natural_step(each, controls) for each in self.each])
 
@@ -107,13 +118,15 @@ class Variables:
     def clip(self, point: Vector) -> Vector:
         return np.clip(point, *self.bounds(point))
 
-    def gentlest(self, point: Vector) -> Vector:
+    def at_lowest(self, point: Vector) -> Vector:
         """The point with the same wavelengths and tilts, and every power and gain at its lowest."""
         return np.where(np.isin(self.kinds, [Kind.WAVELENGTH, Kind.TILT]), point, self.bounds(point)[0])
 
 
 def _natural_step(variable: Variable, controls: Controls) -> float:
     """A variable that acts on a small share of the spans or the channels must move further for the same effect."""
+    if variable.kind == Kind.OWN:
+        return (variable.range[1] - variable.range[0]) / 4
     share = max(sum(controls.link.spans[index].repeat for index in variable.spans), 1) / controls.link.span_count
     if variable.kind == Kind.LAUNCH:
         share *= min(np.sum(variable.weights**2) / np.sum(controls.lit), 1)
@@ -124,34 +137,34 @@ def _natural_step(variable: Variable, controls: Controls) -> float:
     return _NATURAL_STEP[variable.kind] / np.sqrt(share)
 
 
+def _refuse_two_ranges(every: list[Variable], parameter_count: int, size: int) -> None:
+    counts = np.bincount(np.concatenate([np.zeros(0, int), *(each.controls for each in every)]), minlength=size)
+    for variable in every[len(every) - parameter_count :]:
+        if counts[variable.controls].max() > 1:
+            raise InputError(f"{variable.key} has a Parameter, and another range too: give it one")
+
+
 def _pump_variables(controls: Controls, design: Design) -> Iterator[Variable]:
-    for kind, places, own_key, shared_key in (
-        (Kind.POWER, controls.powers, "power_range_mw", "pump_power_mw"),
-        (Kind.WAVELENGTH, controls.wavelengths, "wavelength_range_nm", "pump_wavelength_nm"),
+    for kind, own_key, shared_key in (
+        (Kind.POWER, "power_range_mw", "pump_power_mw"),
+        (Kind.WAVELENGTH, "wavelength_range_nm", "pump_wavelength_nm"),
     ):
         for pump, own in enumerate(controls.of_pumps(own_key)):
-            key = own_key if own else shared_key
-            interval = own or getattr(design, shared_key)
-            if interval is None:
-                continue
-            windows: tuple[Interval, ...] = (interval,)
-            if kind == Kind.WAVELENGTH and interval[0] < interval[1]:
-                windows = _clear_windows(interval, controls.link.channels, design.pump_guard_thz)
-            if not windows:
-                raise InputError(
-                    f"{key} = {list(interval)} contradicts pump_guard_thz = {design.pump_guard_thz:g}: "
-                    f"no wavelength in that range keeps pump {pump + 1} so far from every channel"
-                )
-            yield Variable(
-                kind=kind,
-                key=key,
-                range=interval,
-                windows=windows,
-                controls=places[[pump]],
-                weights=np.ones(1),
-                member=pump,
-                spans=(int(controls.pump_span[pump]),),
-            )
+            if interval := own or getattr(design, shared_key):
+                yield _pump_variable(controls, design, kind, pump, own_key if own else shared_key, interval)
+
+
+def _pump_variable(controls: Controls, design: Design, kind: Kind, pump: int, key: str, interval: Interval) -> Variable:
+    windows: tuple[Interval, ...] = (interval,)
+    if kind == Kind.WAVELENGTH and interval[0] < interval[1]:
+        windows = _clear_windows(interval, controls.link.channels, design.pump_guard_thz)
+    if not windows:
+        raise InputError(
+            f"{key} = {list(interval)} contradicts pump_guard_thz = {design.pump_guard_thz:g}: "
+            f"no wavelength in that range keeps pump {pump + 1} so far from every channel"
+        )
+    places = (controls.powers if kind == Kind.POWER else controls.wavelengths)[[pump]]
+    return Variable(kind, key, interval, windows, places, np.ones(1), pump, (int(controls.pump_span[pump]),))
 
 
 def _clear_windows(interval: Interval, channels: Channels, guard_thz: float) -> tuple[Interval, ...]:
@@ -196,7 +209,7 @@ def _launch_shapes(controls: Controls, launch: str) -> Iterator[tuple[int, Indic
     channels = controls.link.channels
     lit = np.flatnonzero(controls.lit)
     bands = np.array(channels.band)[lit]
-    groups: dict[str, Any] = {
+    groups: dict[str, Iterable[Indices]] = {
         "flat": [lit],
         "tilt": [lit[bands == band] for band in np.unique(bands)],
         "per-channel": lit[:, None],
@@ -212,15 +225,33 @@ def _launch_shapes(controls: Controls, launch: str) -> Iterator[tuple[int, Indic
 
 
 def _amplifier_variables(controls: Controls) -> Iterator[Variable]:
-    for setting, place in controls.settings.items():
-        if interval := getattr(amplifier_of(controls.link, setting), RANGE_KEYS[setting.key]):
-            yield Variable(
-                kind=AMPLIFIER_KINDS[setting.key],
-                key=RANGE_KEYS[setting.key],
-                range=interval,
-                windows=(interval,),
-                controls=np.array([place]),
-                weights=np.ones(1),
-                member=setting.amplifier,
-                spans=(setting.span,),
-            )
+    for address in controls.settings:
+        key = RANGE_KEYS[address.key]
+        if interval := (address.parent / key)(controls.link):
+            yield _variable_at(controls, address, AMPLIFIER_KINDS[address.key], key, interval, address.amplifier or 0)
+
+
+def _own_variable(controls: Controls, design: Design, parameter: Parameter) -> Variable:
+    """One that picks a number which a design knows is of that number's kind, so that the limits on totals hold."""
+    address = address_of(parameter.where, controls.link)
+    key = str(address)
+    interval = (float(np.asarray(parameter.low)), float(np.asarray(parameter.high)))
+    if not np.isfinite(interval).all():
+        raise InputError(f"the Parameter for {key} needs a finite low and high")
+    place = int(controls.places_of(address)[0])
+    for kind, places in ((Kind.POWER, controls.powers), (Kind.WAVELENGTH, controls.wavelengths)):
+        if place in places:
+            return _pump_variable(controls, design, kind, place - int(places[0]), key, interval)
+    if place in controls.launches:
+        channel = (place - int(controls.launches[0, 0])) % controls.link.channels.count
+        return _variable_at(controls, address, Kind.LAUNCH, key, interval, channel)
+    kind = AMPLIFIER_KINDS[address.key] if address in controls.settings else Kind.OWN
+    return _variable_at(controls, address, kind, key, interval, address.amplifier or 0)
+
+
+def _variable_at(
+    controls: Controls, address: Address, kind: Kind, key: str, interval: Interval, member: int
+) -> Variable:
+    places = controls.places_of(address)
+    spans = tuple(range(len(controls.link.spans))) if address.span is None else (address.span,)
+    return Variable(kind, key, interval, (interval,), places, np.ones(len(places)), member, spans)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxisrs.batch.points import KEYS_BY_PART, Knob, Points, TurnKnobs, check_knob, list_parts, own_points
+from jaxisrs.batch.points import KEYS_BY_PART, Points, SetHardware, hardware_addresses, list_parts, own_points
 from jaxisrs.batch.sampling import Sampler
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.design.settings import Design
@@ -24,6 +24,7 @@ from jaxisrs.io.tables.rows import separator_of, sheets, text_rows
 from jaxisrs.io.tables.table import NumberTable, read_table
 from jaxisrs.io.text import decode, shown
 from jaxisrs.link import Link
+from jaxisrs.link.parameter import Address
 from jaxisrs.link.ranges import RANGES, check_possible, check_usual
 
 # Each kind of column, with the field of `Points` that it sets. A later kind overrides an earlier one.
@@ -78,20 +79,22 @@ class Column(NamedTuple):
         return self.kind.format(self.number)
 
     @classmethod
-    def of(cls, knob: Knob) -> "Column":
-        return cls(f"{knob.part}_{{}}_{knob.key}", knob.place + 1)
+    def of_setting(cls, link: Link, address: Address) -> "Column":
+        return cls(f"amplifier_{{}}_{address.key}", list_parts(link, "amplifier").index(address.parent) + 1)
 
     @property
-    def knob(self) -> Knob | None:
-        if self.kind not in _HARDWARE:
-            return None
+    def is_hardware(self) -> bool:
+        return self.kind in _HARDWARE
+
+    def addresses(self, link: Link) -> tuple[Address, ...]:
+        """What a column of hardware sets."""
         part, key = _HARDWARE[self.kind]
-        return Knob(part, self.number - 1, key)
+        return hardware_addresses(link, part, self.number - 1, key)
 
     @property
     def quantity(self) -> str:
         """Its key in `RANGES`."""
-        return self.knob.key if self.knob else _QUANTITIES[FIELDS[self.kind]]
+        return _HARDWARE[self.kind][1] if self.is_hardware else _QUANTITIES[FIELDS[self.kind]]
 
     def sets(self, link: Link) -> Bool[np.ndarray, " things"] | list[int]:
         """The pumps or channels that it sets. Only a channel's own column lights a dark one."""
@@ -107,25 +110,25 @@ def points_from(link: Link, columns: Sequence[Column], values: Float[np.ndarray,
         for index, column in enumerate(columns):
             if column.kind == kind:
                 arrays[name][:, column.sets(link)] = values[:, [index]]
-    of_hardware = [index for index, column in enumerate(columns) if column.knob]
+    of_hardware = [index for index, column in enumerate(columns) if column.is_hardware]
     return Points(**arrays, values=values[:, of_hardware] if of_hardware else None)
 
 
 def values_from(link: Link, columns: Sequence[Column], points: Points) -> Float[np.ndarray, "points columns"]:
-    knobs = [column.knob for column in columns if column.knob]
+    hardware = [column for column in columns if column.is_hardware]
 
     def values_in(column: Column) -> Float[np.ndarray, " points"]:
-        if column.knob:
-            return points.values[:, knobs.index(column.knob)]
+        if column.is_hardware:
+            return points.values[:, hardware.index(column)]
         return getattr(points, FIELDS[column.kind])[:, column.sets(link)][:, 0]
 
     return np.stack([values_in(column) for column in columns], axis=1)
 
 
-def vary_for(columns: Sequence[Column]) -> TurnKnobs | None:
+def vary_for(link: Link, columns: Sequence[Column]) -> SetHardware | None:
     """What puts `Points.values` into a link, if any column goes there."""
-    knobs = tuple(column.knob for column in columns if column.knob)
-    return TurnKnobs(knobs) if knobs else None
+    addresses = tuple(column.addresses(link) for column in columns if column.is_hardware)
+    return SetHardware(addresses) if addresses else None
 
 
 def is_label(found: Heading) -> bool:
@@ -155,9 +158,9 @@ def read_heading(text: str, link: Link) -> tuple[Column, Convert]:
         has = f"the link's {thing}s are numbered from 1 to {count}" if count else "the link has none"
         raise InputError(f"the column {shown(text)} names no {thing}: {has}")
     column = Column(kind, number)
-    if column.knob:
+    if column.is_hardware:
         with located(f"the column {shown(text)}"):
-            check_knob(link, column.knob)
+            column.addresses(link)
     return column, convert
 
 
@@ -223,7 +226,7 @@ def random_points(link: Link, design: Design, count: int, seed: int) -> PointSou
     columns += [Column(PUMP_WAVELENGTH, index + 1) for index in sampler.varied(Kind.WAVELENGTH)]
     launches = [Column(CHANNEL_LAUNCH, index + 1) for index in sampler.varied(Kind.LAUNCH)]
     columns += [Column(LAUNCH)] if launches and design.launch == "flat" else launches
-    columns += [Column.of(knob) for knob in sampler.knobs]
+    columns += [Column.of_setting(link, address) for address in sampler.settings]
     keys = ("launch", "power_dbm", "pump_power_mw", "pump_wavelength_nm", "pump_guard_thz")
     limits = [getattr(design, key) for key in (*keys, "total_launch_dbm", "total_pump_mw", "total_forward_pump_mw")]
     return PointSource(columns, count, lambda points: values_from(link, columns, sampler.draw(points)), [seed, limits])

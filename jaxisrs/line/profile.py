@@ -1,21 +1,22 @@
 """Power along a span, solved or measured."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxisrs.constants import DB_PER_NEPER
 from jaxisrs.errors import InputError, expect
-from jaxisrs.link.numbers import Leaf, array_module, as_leaf, as_vector, is_traced
+from jaxisrs.line.packing import PackedLink
+from jaxisrs.link.numbers import Leaf, Numbers, array_module, as_leaf, as_vector, is_traced
 from jaxisrs.link.ranges import check_possible
-from jaxisrs.link.stacking import Line
 from jaxisrs.numerics.arrays import from_db
 from jaxisrs.numerics.interpolation import interpolate
+from jaxisrs.raman.medium import Medium
+from jaxisrs.raman.solver import SolvedSpan
 
 
 class Profile(eqx.Module):
@@ -28,6 +29,12 @@ class Profile(eqx.Module):
         gain_db: The power over that at z = 0, shape (waves, samples). It is finite for a dark channel too.
         channel_count: How many of the waves are channels.
         pump_direction: `"forward"` or `"backward"` for each pump.
+
+    Examples:
+        >>> z_km = np.linspace(0, 80, 81)
+        >>> trace = ji.Profile.from_samples(z_km, frequency_thz=193.4, power_dbm=3 - 0.2 * z_km)
+        >>> print(trace.gain_db[0, -1].round(2))
+        -16.0
     """
 
     z_km: Float[Leaf, " samples"]
@@ -38,7 +45,9 @@ class Profile(eqx.Module):
     pump_direction: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
-    def from_samples(cls, z_km: Any, frequency_thz: Any, power_dbm: Any = None, *, rho: Any = None) -> "Profile":
+    def from_samples(
+        cls, z_km: Numbers, frequency_thz: Numbers, power_dbm: Numbers | None = None, *, rho: Numbers | None = None
+    ) -> "Profile":
         """Return a measured profile, for `evaluate(link, profile=…)` or `fit_profile`.
 
         It is linear in dB between the samples, along the span and across the band. `evaluate` reads only its shape,
@@ -90,20 +99,20 @@ def _check_samples(key: str, z_km: Leaf, frequency_thz: Leaf, samples: Leaf) -> 
         raise InputError(f"{key} holds {bad[0]:g}: every sample must be finite{' and positive' * (key == 'rho')}")
 
 
-def stack_measured(given: Profile | Sequence[Profile], line: Line, by_repeat: bool) -> tuple[Profile, Any]:
+def stack_measured(given: Profile | Sequence[Profile], link: PackedLink) -> tuple[Profile, Bool[Leaf, ""]]:
     """The channels' rows of each stage's profile, padded and stacked, and whether they cover the link."""
-    entry_count = len(line.spans.length_km)
-    repeat_count = int(np.sum(line.stages.repeat))
-    listed: list[Any] = list(given) if isinstance(given, list | tuple) else [given] * entry_count
+    entry_count = len(link.spans.length_km)
+    repeat_count = int(np.sum(link.stages.repeat))
+    listed: list = list(given) if isinstance(given, list | tuple) else [given] * entry_count
     if len(listed) not in (entry_count, repeat_count):
         raise InputError(
             f"profile has {len(listed)} entries for {entry_count} in spans, or {repeat_count} with their repeats: "
             "give one, or one for each"
         )
-    profiles = listed if by_repeat else [listed[index] for index in line.stages.span]
-    covers: Any = True
-    for index, profile in zip(line.stages.span, profiles, strict=True):
-        covers &= _covers(expect("profile", profile, Profile), line, int(index))
+    profiles = listed if len(listed) > entry_count else [listed[index] for index in link.stages.span]
+    covers: Bool[Leaf, ""] = np.array(True)
+    for index, profile in zip(link.stages.span, profiles, strict=True):
+        covers = covers & _covers(expect("profile", profile, Profile), link, int(index))
     rows = max(each.channel_count for each in profiles)
     columns = max(len(each.z_km) for each in profiles)
 
@@ -116,23 +125,38 @@ def stack_measured(given: Profile | Sequence[Profile], line: Line, by_repeat: bo
     return jax.tree.map(lambda *leaves: array_module(leaves).stack(leaves), *map(padded, profiles)), covers
 
 
-def _covers(profile: Profile, line: Line, index: int) -> Any:
+def _covers(profile: Profile, link: PackedLink, index: int) -> Bool[Leaf, ""]:
     xp = array_module(profile.z_km, profile.frequency_thz)
-    end_km = xp.asarray(profile.z_km)[-1]
-    length_km = line.spans.length_km[index]
+    start_km, end_km = xp.asarray(profile.z_km)[np.array([0, -1])]
+    if not is_traced(start_km) and start_km != 0:
+        raise InputError(f"profile starts at z_km = {start_km:g}: it must start at 0")
+    length_km = link.spans.length_km[index]
     reaches = abs(end_km - length_km) <= 1e-3 * length_km
     if not is_traced(reaches) and not reaches:
         raise InputError(f"profile ends at z_km = {end_km:g}, but spans[{index}] has length_km = {length_km:g}")
     low, high = xp.asarray(profile.frequency_thz)[np.array([0, profile.channel_count - 1])]
-    centers = line.channels.frequency_thz
-    slack = line.channels.symbol_rate_gbd / 2e3
-    spans = (profile.channel_count == 1) | (~line.lit | ((centers + slack >= low) & (centers - slack <= high))).all()
+    centers = link.channels.frequency_thz
+    slack = link.channels.symbol_rate_gbd / 2e3
+    spans = (profile.channel_count == 1) | (~link.lit | ((centers + slack >= low) & (centers - slack <= high))).all()
     if not is_traced(spans) and not spans:
         raise InputError(f"profile has frequency_thz from {low:g} to {high:g}, which does not span the channels")
     return reaches & spans
 
 
-def sampled_log_rho(
+def with_measured(solved: SolvedSpan, measured: Profile) -> SolvedSpan:
+    """The span with the measured profile in place of its channels' solved ones."""
+    log_rho = _sampled_log_rho(measured, solved.grid.z_km, jnp.asarray(solved.channels.frequency_thz))
+    # A measurement at one frequency cannot show the tilt, so it only corrects the solved profiles.
+    probed = Medium.of(solved.span, solved.waves.frequency_thz, jnp.asarray(measured.frequency_thz[:1]))
+    is_lone = measured.frequency_thz[0] == measured.frequency_thz[-1]
+    log_rho += jnp.where(is_lone, solved.log_rho - probed.log_gain(solved.grid, solved.power_w), 0)
+    return solved._replace(
+        log_gain=jnp.concatenate([log_rho, solved.log_gain[..., solved.channels.count :]], axis=-1),
+        measured_gap_db=DB_PER_NEPER * jnp.abs(log_rho[-1, -1] - solved.log_rho[-1, -1]),
+    )
+
+
+def _sampled_log_rho(
     profile: Profile, z_km: Float[Array, "pieces nodes"], frequency_thz: Float[Array, " channels"]
 ) -> Float[Array, "pieces nodes channels"]:
     """The channels' ln ρ at other distances and frequencies."""

@@ -3,7 +3,7 @@
 import math
 import reprlib
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import numpy as np
@@ -12,9 +12,8 @@ from jaxtyping import Bool, Float
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ, MAX_CHANNELS
 from jaxisrs.errors import InputError, muted
 from jaxisrs.link.numbers import (
-    InfiniteField,
     Leaf,
-    Record,
+    Numbers,
     array_module,
     as_count,
     as_leaf,
@@ -23,13 +22,17 @@ from jaxisrs.link.numbers import (
     is_traced,
     one_each,
 )
-from jaxisrs.link.ranges import checked, checked_scalar
+from jaxisrs.link.ranges import FREQUENCY, NOT_GHZ, Range, checked, checked_scalar
+from jaxisrs.link.record import Record, number, number_fields, with_finite_leaves
 
+Modulation: TypeAlias = str | Numbers | Sequence[str | float]
+
+LAUNCH = Range((-150, 40), (-50, 23), off=-math.inf)
 EXCESS_KURTOSIS = {"gaussian": 0.0, "qpsk": -1.0, "16qam": -17 / 25, "64qam": -13 / 21}
 CUSTOM_FORMAT = "custom"  # the name of a format that was given as a number
-_VECTORS = ("frequency_thz", "symbol_rate_gbd", "power_dbm", "transceiver_snr_db", "excess_kurtosis", "required_snr_db")
 
 
+@with_finite_leaves
 class Channels(Record):
     """Channels with rectangular spectra. They are held in rising frequency, whatever order they come in.
 
@@ -45,38 +48,42 @@ class Channels(Record):
         required_snr_db: What the receiver needs, which `Result.margin_db` is reckoned from; `None` or `-inf` for none.
         excess_kurtosis: Read only for channels whose `modulation` is `"custom"`.
         band: Which of a span's amplifiers carries the channel, from 0. `Link` sets it when given a list of bands.
+
+    Examples:
+        >>> channels = ji.Channels([193.2, 193.1], symbol_rate_gbd=64, power_dbm=[1, 0], modulation="16qam")
+        >>> channels.power_dbm.tolist()
+        [0.0, 1.0]
     """
 
-    frequency_thz: Float[Leaf, " channels"]
-    symbol_rate_gbd: Float[Leaf, " channels"]
-    power_dbm: Float[Leaf, " channels"]
-    transceiver_snr_db: Float[Leaf, " channels"]
-    excess_kurtosis: Float[Leaf, " channels"]
-    modulation: tuple[str, ...] = eqx.field(static=True)
-    band: tuple[int, ...] = eqx.field(static=True)
-    required_snr_db: Float[Leaf, " channels"]
+    frequency_thz: Float[Leaf, " channels"] = number(FREQUENCY)
+    symbol_rate_gbd: Float[Leaf, " channels"] = number(Range((0.1, 2000), (1, 500), NOT_GHZ))
+    power_dbm: Float[Leaf, " channels"] = number(LAUNCH)
+    transceiver_snr_db: Float[Leaf, " channels"] = number(Range((-20, 200), (5, 100), off=math.inf), None)
+    excess_kurtosis: Float[Leaf, " channels"] = number(Range((-1, 10)))
+    modulation: tuple[str, ...] = eqx.field(static=True, kw_only=True)
+    band: tuple[int, ...] = eqx.field(static=True, kw_only=True)
+    required_snr_db: Float[Leaf, " channels"] = number(Range((-20, 100), (-5, 40), off=-math.inf), None)
 
     def __init__(
         self,
-        frequency_thz: Any = None,
-        symbol_rate_gbd: Any = None,
-        power_dbm: Any = None,
-        transceiver_snr_db: Any = None,
-        modulation: Any = "gaussian",
-        required_snr_db: Any = None,
+        frequency_thz: Numbers | None = None,
+        symbol_rate_gbd: Numbers | None = None,
+        power_dbm: Numbers | None = None,
+        transceiver_snr_db: Numbers | None = None,
+        modulation: Modulation = "gaussian",
+        required_snr_db: Numbers | None = None,
         *,
-        wavelength_nm: Any = None,
-        excess_kurtosis: Any = 0.0,
-        band: Any = 0,
+        wavelength_nm: Numbers | None = None,
+        excess_kurtosis: Numbers = 0.0,
+        band: int | Sequence[int] = 0,
     ) -> None:
         frequency_thz = centers_thz(frequency_thz, wavelength_nm)
         count = as_count("the number of channels", len(frequency_thz), MAX_CHANNELS)
-        names, kurtosis = _formats(modulation, as_vector("excess_kurtosis", excess_kurtosis, count, "channels"))
-        transceiver_snr_db = math.inf if transceiver_snr_db is None else transceiver_snr_db
-        required_snr_db = -math.inf if required_snr_db is None else required_snr_db
+        names, excess_kurtosis = _formats(modulation, as_vector("excess_kurtosis", excess_kurtosis, count, "channels"))
         order = np.arange(count) if is_traced(frequency_thz) else np.argsort(frequency_thz, kind="stable")
-        vectors = (frequency_thz, symbol_rate_gbd, power_dbm, transceiver_snr_db, kurtosis, required_snr_db)
-        for key, value in zip(_VECTORS, vectors, strict=True):
+        arguments = locals()
+        for key, field in number_fields(Channels).items():
+            value = field.range.off if arguments[key] is None and field.is_optional else arguments[key]
             setattr(self, key, checked(key, as_leaf(key, as_vector(key, value, count, "channels")[order])))
         bands = one_each("band", band, count, "channels")
         if set(bands) != set(range(len(set(bands)))):
@@ -88,16 +95,21 @@ class Channels(Record):
     @classmethod
     def grid(
         cls,
-        first_thz: Any,
-        spacing_ghz: Any,
+        first_thz: Numbers,
+        spacing_ghz: Numbers,
         count: int,
-        symbol_rate_gbd: Any,
-        power_dbm: Any,
-        transceiver_snr_db: Any = None,
-        modulation: Any = "gaussian",
-        required_snr_db: Any = None,
+        symbol_rate_gbd: Numbers,
+        power_dbm: Numbers,
+        transceiver_snr_db: Numbers | None = None,
+        modulation: Modulation = "gaussian",
+        required_snr_db: Numbers | None = None,
     ) -> "Channels":
-        """Return `count` channels, `spacing_ghz` apart, upward from `first_thz`. The rest is as in `Channels`."""
+        """Return `count` channels, `spacing_ghz` apart, upward from `first_thz`. The rest is as in `Channels`.
+
+        Examples:
+            >>> ji.Channels.grid(191.4, spacing_ghz=100, count=3, symbol_rate_gbd=64, power_dbm=0).frequency_thz
+            array([191.4, 191.5, 191.6])
+        """
         steps = np.arange(as_count("count", count, MAX_CHANNELS))
         frequency_thz = (
             checked_scalar("first_thz", first_thz) + checked_scalar("spacing_ghz", spacing_ghz) / 1e3 * steps
@@ -122,11 +134,7 @@ class Channels(Record):
         return max(self.band) + 1
 
 
-for _key in ("power_dbm", "transceiver_snr_db", "required_snr_db"):
-    setattr(Channels, _key, InfiniteField(_key))
-
-
-def centers_thz(frequency_thz: Any, wavelength_nm: Any) -> Float[Leaf, " channels"]:
+def centers_thz(frequency_thz: object, wavelength_nm: object) -> Float[Leaf, " channels"]:
     """The channels' frequencies in the order given, from whichever of the two lists there is."""
     if frequency_thz is not None and wavelength_nm is not None:
         raise InputError("wavelength_nm contradicts frequency_thz: drop one")
@@ -142,7 +150,7 @@ def join_bands(bands: Sequence[Channels]) -> Channels:
     firsts = np.cumsum([0, *(band.band_count for band in bands[:-1])])
     with muted():  # each band has had its warnings
         return Channels(
-            **{key: xp.concatenate([getattr(band, key) for band in bands]) for key in _VECTORS},
+            **{key: xp.concatenate([getattr(band, key) for band in bands]) for key in number_fields(Channels)},
             modulation=[name for band in bands for name in band.modulation],
             band=[first + index for first, band in zip(firsts, bands, strict=True) for index in band.band],
         )
@@ -167,7 +175,7 @@ def _refuse_overlap(frequency_thz: Leaf, symbol_rate_gbd: Leaf) -> None:
         )
 
 
-def _formats(modulation: Any, custom_kurtosis: Leaf) -> tuple[list[str], Leaf]:
+def _formats(modulation: Modulation, custom_kurtosis: Leaf) -> tuple[list[str], Leaf]:
     """Each channel's format name and excess kurtosis."""
     names = []
     kurtosis = []

@@ -1,8 +1,9 @@
 """A state that a line may come into, with the same settings."""
 
 import reprlib
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -13,13 +14,23 @@ from jaxisrs.errors import InputError, expect, located, muted, warn_input
 from jaxisrs.link.curve import Curve, values_of
 from jaxisrs.link.fiber import Fiber, refuse_negative_loss
 from jaxisrs.link.link import Link
-from jaxisrs.link.numbers import Leaf, Record, array_module, as_leaf, as_vector, is_traced, unchecked
-from jaxisrs.link.ranges import check_possible, checked, checked_scalar
+from jaxisrs.link.numbers import Leaf, array_module, as_leaf, as_vector, is_traced
+from jaxisrs.link.ranges import PERCENT, RANGES, Range, check_possible, checked
+from jaxisrs.link.record import Record, number, unchecked
 from jaxisrs.link.span import Span
 
 AS_WRITTEN = "as written"  # what reports call the line under no condition
 _CONNECTORS = ("connector_in_db", "connector_out_db")
 _EDGE_SLACK_THZ = 5e-5  # a channel on an end of `dark_thz` is inside it, in float32 too
+
+
+def _as_frequency_range(key: str, value: object) -> Float[Leaf, " 2"]:
+    ends = as_vector(key, value)
+    with located(key):
+        check_possible("axis frequency_thz", ends)
+    if len(ends) != 2 or (not is_traced(ends) and ends[0] > ends[1]):
+        raise InputError(f"{key} = {reprlib.repr(value)}: expected [low, high]")
+    return ends
 
 
 class Condition(Record):
@@ -32,33 +43,33 @@ class Condition(Record):
         extra_connector_db: Added to both connectors of every span.
         dark_thz: `(low, high)`: the channels whose centers lie in this range are dark.
         pump_scale: Multiplies the pumps' powers: one factor, or one for each of `link.pump_powers_mw`. 0 is a failure.
+
+    Examples:
+        >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
+        >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
+        >>> aged = ji.Condition("end of life", extra_connector_db=0.3).apply(link)
+        >>> print(aged.spans[0].connector_in_db)
+        0.3
     """
 
     name: str = eqx.field(static=True)
-    extra_loss_db_km: Float[Leaf, ""]
-    raman_gain_scale: Float[Leaf, ""]
-    extra_connector_db: Float[Leaf, ""]
-    dark_thz: Float[Leaf, " 2"] | None
-    pump_scale: Float[Leaf, "*pumps"]
+    _: KW_ONLY
+    extra_loss_db_km: Float[Leaf, ""] = number(RANGES["extra_loss_db_km"], 0.0)
+    raman_gain_scale: Float[Leaf, ""] = number(RANGES["raman_gain_scale"], 1.0)
+    extra_connector_db: Float[Leaf, ""] = number(Range((-60, 60), (-2, 10)), 0.0)
+    dark_thz: Float[Leaf, " 2"] | None = number(RANGES["axis frequency_thz"], None, convert=_as_frequency_range)
+    pump_scale: Float[Leaf, "*pumps"] = number(
+        Range((0, 10), (0, 2), PERCENT), 1.0, convert=lambda key, value: checked(key, as_leaf(key, value))
+    )
 
-    def __init__(
-        self,
-        name: str,
-        *,
-        extra_loss_db_km: Any = 0.0,
-        raman_gain_scale: Any = 1.0,
-        extra_connector_db: Any = 0.0,
-        dark_thz: Any = None,
-        pump_scale: Any = 1.0,
-    ) -> None:
+    if TYPE_CHECKING:  # the constructor takes more kinds of argument than the fields hold
+        __init__: ClassVar[Callable[..., None]]
+
+    def __post_init__(self) -> None:
+        name = self.name
         if not isinstance(name, str) or not name.strip() or not name.isprintable() or len(name) > 80:
             raise InputError(f"name = {reprlib.repr(name)}: expected one line of text, of up to 80 characters")
-        self.name = name
-        self.extra_loss_db_km = checked_scalar("extra_loss_db_km", extra_loss_db_km)
-        self.raman_gain_scale = checked_scalar("raman_gain_scale", raman_gain_scale)
-        self.extra_connector_db = checked_scalar("extra_connector_db", extra_connector_db)
-        self.dark_thz = None if dark_thz is None else _as_frequency_range(dark_thz)
-        self.pump_scale = checked("pump_scale", as_leaf("pump_scale", pump_scale))
+        self._convert_numbers()
 
     def apply(self, link: Link) -> Link:
         """Return `link` in this condition. It works under `jit` and `grad`."""
@@ -96,14 +107,12 @@ class Condition(Record):
 
 
 def _possible(key: str, value: Leaf) -> Leaf:
-    leaf = as_leaf(key, value)
-    check_possible(key, leaf)
-    return leaf
+    return check_possible(key, as_leaf(key, value))
 
 
 def as_conditions(conditions: Condition | Sequence[Condition], link: Link) -> tuple[Condition, ...]:
     """Conditions that have distinct names, and that `link` can take."""
-    listed: Sequence[Any] = conditions if isinstance(conditions, list | tuple) else [conditions]
+    listed: Sequence = conditions if isinstance(conditions, list | tuple) else [conditions]
     if len(listed) > MAX_CONDITIONS:
         raise InputError(f"conditions has {len(listed):,} entries: the limit is {MAX_CONDITIONS}")
     taken = {AS_WRITTEN}
@@ -116,12 +125,3 @@ def as_conditions(conditions: Condition | Sequence[Condition], link: Link) -> tu
         if condition.dark_thz is not None and not is_traced(dark) and not dark.any():
             warn_input(f"condition {condition.name!r}: dark_thz = {condition.dark_thz.tolist()} holds no channel")
     return tuple(listed)
-
-
-def _as_frequency_range(value: Any) -> Float[Leaf, " 2"]:
-    ends = as_vector("dark_thz", value)
-    with located("dark_thz"):
-        check_possible("axis frequency_thz", ends)
-    if len(ends) != 2 or (not is_traced(ends) and ends[0] > ends[1]):
-        raise InputError(f"dark_thz = {reprlib.repr(value)}: expected [low, high]")
-    return ends

@@ -1,16 +1,26 @@
 """A type of fiber."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxisrs.constants import LIGHT_SPEED_NM_THZ
+from jaxisrs.constants import DB_PER_NEPER, LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError
-from jaxisrs.link.curve import Curve, Quantity, as_quantity, at_wavelength, values_of
-from jaxisrs.link.numbers import Leaf, Record, is_traced
+from jaxisrs.link.curve import Curve, Quantity, as_quantity, at_wavelength, corners_nm, quantity, values_of
+from jaxisrs.link.numbers import Leaf, is_traced
 from jaxisrs.link.presets import PRESETS, RAMAN_REFERENCE_NM, Preset
-from jaxisrs.link.ranges import checked_scalar
+from jaxisrs.link.ranges import PERCENT, WAVELENGTH, MistakenUnit, Range, checked_scalar
+from jaxisrs.link.record import Record, number
+
+_NOT_DB_KM = (MistakenUnit("dB/m", 1e3), MistakenUnit("1/m", 1e3 * DB_PER_NEPER), MistakenUnit("1/km", DB_PER_NEPER))
+_NOT_PS_NM_KM = (MistakenUnit("s/m²", 1e6), MistakenUnit("ps/nm/m", 1e3))
+_NOT_PER_W_KM = (MistakenUnit("1/(W m)", 1e3), MistakenUnit("m/W, for an area of 80 µm²", 1e3 / 80e-12))
+# Hollow-core fiber really has γ near 5e-4 /W/km, so only larger values get this hint.
+_GAMMA_IN_SI = (MistakenUnit("1/(W m)", 1e3, plausible=(0.55, 10)),)
+_CELSIUS = (MistakenUnit("°C", lambda value: value + 273.15),)
 
 
 class Fiber(Record):
@@ -30,59 +40,46 @@ class Fiber(Record):
         temperature_k: Sets the thermal part of the Raman noise.
         raman_gain_scale: Multiplies the Raman gain: how this fiber differs from its preset or its table.
         extra_loss_db_km: * Added to the loss, likewise. It may be negative.
+
+    Examples:
+        >>> fiber = ji.Fiber(loss_db_km=0.2, dispersion_ps_nm_km=17, gamma_per_w_km=1.3, raman_gain_per_w_km=0.39)
+        >>> print(fiber.temperature_k)
+        300.0
     """
 
-    loss_db_km: Quantity
-    dispersion_ps_nm_km: Quantity
-    gamma_per_w_km: Quantity
-    raman_gain_per_w_km: Quantity
-    slope_ps_nm2_km: Float[Leaf, ""] | None
-    reference_nm: Float[Leaf, ""]
-    effective_area_um2: Quantity
-    raman_reference_nm: Float[Leaf, ""] | None
-    rayleigh_per_km: Quantity
-    temperature_k: Float[Leaf, ""]
-    raman_gain_scale: Float[Leaf, ""]
-    extra_loss_db_km: Quantity
+    _: KW_ONLY
+    loss_db_km: Quantity = quantity(Range((0, 100), (0.1, 1), _NOT_DB_KM, off=0), read_at="waves")
+    dispersion_ps_nm_km: Quantity = quantity(Range((-500, 500), (0.05, 150), _NOT_PS_NM_KM, off=0, signed=True))
+    gamma_per_w_km: Quantity = quantity(Range((0, 100), (0.3, 10), _GAMMA_IN_SI, off=0))
+    raman_gain_per_w_km: Quantity = quantity(
+        Range((0, 50), (0.05, 5), _NOT_PER_W_KM, off=0), axes=("offset_thz",), read_at="offsets"
+    )
+    slope_ps_nm2_km: Float[Leaf, ""] | None = number(
+        Range((-5, 5), (1e-3, 0.5), (MistakenUnit("s/m³", 1e-3),), off=0, signed=True), None
+    )
+    reference_nm: Float[Leaf, ""] = number(WAVELENGTH, 1550.0)
+    effective_area_um2: Quantity = quantity(
+        Range((1, 5000), (10, 300), (MistakenUnit("m²", 1e12),)), 80.0, read_at="waves"
+    )
+    raman_reference_nm: Float[Leaf, ""] | None = number(WAVELENGTH, None, padding=RAMAN_REFERENCE_NM)
+    rayleigh_per_km: Quantity = quantity(Range((0, 1e-2), (1e-5, 1e-3), (MistakenUnit("1/m", 1e3),), off=0), 7e-5)
+    temperature_k: Float[Leaf, ""] = number(Range((1, 1000), (200, 400), _CELSIUS), 300.0)
+    raman_gain_scale: Float[Leaf, ""] = number(Range((0, 10), (0.2, 4), PERCENT, off=0), 1.0)
+    extra_loss_db_km: Quantity = quantity(Range((-1, 100), (-0.2, 1)), 0.0, read_at="waves")
 
-    def __init__(
-        self,
-        *,
-        loss_db_km: Any,
-        dispersion_ps_nm_km: Any,
-        gamma_per_w_km: Any,
-        raman_gain_per_w_km: Any,
-        slope_ps_nm2_km: Any = None,
-        reference_nm: Any = 1550.0,
-        effective_area_um2: Any = 80.0,
-        raman_reference_nm: Any = None,
-        rayleigh_per_km: Any = 7e-5,
-        temperature_k: Any = 300.0,
-        raman_gain_scale: Any = 1.0,
-        extra_loss_db_km: Any = 0.0,
-    ) -> None:
-        self.loss_db_km = as_quantity("loss_db_km", loss_db_km)
-        self.dispersion_ps_nm_km = as_quantity("dispersion_ps_nm_km", dispersion_ps_nm_km)
-        self.gamma_per_w_km = as_quantity("gamma_per_w_km", gamma_per_w_km)
-        self.raman_gain_per_w_km = as_quantity("raman_gain_per_w_km", raman_gain_per_w_km, ("offset_thz",))
-        if not isinstance(dispersion_ps_nm_km, Curve):
-            self.slope_ps_nm2_km = checked_scalar("slope_ps_nm2_km", 0 if slope_ps_nm2_km is None else slope_ps_nm2_km)
-        elif slope_ps_nm2_km is None:
-            self.slope_ps_nm2_km = None
-        else:
+    if TYPE_CHECKING:  # the constructor takes more kinds of argument than the fields hold
+        __init__: ClassVar[Callable[..., None]]
+
+    def __post_init__(self) -> None:
+        has_own_slope = isinstance(self.dispersion_ps_nm_km, Curve)
+        if has_own_slope and self.slope_ps_nm2_km is not None:
             raise InputError(
-                f"slope_ps_nm2_km = {slope_ps_nm2_km} contradicts the curve of dispersion_ps_nm_km, which has its own "
-                "slope: drop the slope, or give the dispersion as a number"
+                f"slope_ps_nm2_km = {self.slope_ps_nm2_km} contradicts the curve of dispersion_ps_nm_km, which has its "
+                "own slope: drop the slope, or give the dispersion as a number"
             )
-        self.reference_nm = checked_scalar("reference_nm", reference_nm)
-        self.effective_area_um2 = as_quantity("effective_area_um2", effective_area_um2)
-        self.raman_reference_nm = (
-            None if raman_reference_nm is None else checked_scalar("raman_reference_nm", raman_reference_nm)
-        )
-        self.rayleigh_per_km = as_quantity("rayleigh_per_km", rayleigh_per_km)
-        self.temperature_k = checked_scalar("temperature_k", temperature_k)
-        self.raman_gain_scale = checked_scalar("raman_gain_scale", raman_gain_scale)
-        self.extra_loss_db_km = as_quantity("extra_loss_db_km", extra_loss_db_km)
+        if not has_own_slope and self.slope_ps_nm2_km is None:
+            self.slope_ps_nm2_km = np.array(0.0)
+        self._convert_numbers()
         refuse_negative_loss(self.loss_db_km, self.extra_loss_db_km)
 
     @classmethod
@@ -91,6 +88,11 @@ class Fiber(Record):
 
         The fiber stays consistent. A number for the dispersion takes the preset's slope at `reference_nm`. An
         effective area scales the preset's γ and Raman gain by 1/A, unless those are given too.
+
+        Examples:
+            >>> aged = ji.Fiber.preset("ssmf", extra_loss_db_km=0.015)
+            >>> aged.loss_db_km == ji.Fiber.preset("ssmf").loss_db_km
+            True
         """
         if name not in PRESETS:
             raise InputError(f"there is no fiber preset {name!r}: the presets are {', '.join(PRESETS)}")
@@ -115,15 +117,12 @@ class Fiber(Record):
 def refuse_negative_loss(loss: Quantity, extra: Quantity) -> None:
     if is_traced(loss, extra) or np.min(values_of(extra)) >= 0:
         return
-    corners_nm = np.array([1550.0])
-    for curve in (each for each in (loss, extra) if isinstance(each, Curve)):
-        own_nm = curve.points if curve.axis == "wavelength_nm" else LIGHT_SPEED_NM_THZ / curve.points
-        corners_nm = np.append(corners_nm, own_nm)
-    total_db_km = at_wavelength(loss, corners_nm) + at_wavelength(extra, corners_nm)
+    at_nm = np.array([1550.0, *corners_nm(loss), *corners_nm(extra)])
+    total_db_km = at_wavelength(loss, at_nm) + at_wavelength(extra, at_nm)
     if total_db_km.min() < 0:
         raise InputError(
             f"extra_loss_db_km and loss_db_km add up to {total_db_km.min():.4g} at "
-            f"{corners_nm[total_db_km.argmin()]:.0f} nm: a fiber's loss cannot be negative"
+            f"{at_nm[total_db_km.argmin()]:.0f} nm: a fiber's loss cannot be negative"
         )
 
 

@@ -1,7 +1,6 @@
 """Channels and the spans that they cross."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +8,14 @@ from jaxtyping import Array, Float
 
 from jaxisrs.constants import MAX_SPAN_POWER_W, MAX_SPANS
 from jaxisrs.errors import InputError, expect, located, warn_input
+from jaxisrs.link.amplifier import AbstractAmplifier, Amplifier, is_built_in
 from jaxisrs.link.channels import Channels, join_bands
-from jaxisrs.link.numbers import Leaf, Record, array_module, as_vector, is_traced, unchecked
+from jaxisrs.link.numbers import Leaf, Numbers, array_module, as_vector, is_traced
+from jaxisrs.link.parameter import Address, Where, address_of
 from jaxisrs.link.ranges import check_possible
+from jaxisrs.link.record import Record, unchecked
 from jaxisrs.link.span import DARK_IN_A_SPAN, Span
+from jaxisrs.link.summary import summary
 from jaxisrs.numerics.arrays import fresh
 
 
@@ -22,6 +25,19 @@ class Link(Record):
     Args:
         channels: `Channels`, or a list with one for each band. The field holds them merged, in rising frequency.
         spans: The `Span`s, from transmitter to receiver.
+
+    Examples:
+        >>> channels = ji.Channels.grid(191.4, 100, 40, symbol_rate_gbd=64, power_dbm=0)
+        >>> pumps = ji.Pumps(wavelength_nm=[1425, 1455], power_mw=[250, 200], direction="backward")
+        >>> link = ji.Link(channels, [ji.Span("ssmf", 100, repeat=6, pumps=pumps, amplifier=ji.Amplifier(5))])
+        >>> link
+        Link(40 channels, 6 spans, 600 km)
+          band  channels  THz                 GBd  launch, dBm
+          0     40        191.400 to 195.300  64   0
+          span  repeat  km   pumps                                               amplifier
+          0     6       100  250 mW at 1425 nm, 200 mW at 1455 nm, all backward  NF 5 dB, levels
+        >>> link.with_pump_powers([300, 100]).with_launch_powers(1).pump_powers_mw.tolist()
+        [300.0, 100.0]
     """
 
     channels: Channels
@@ -60,15 +76,15 @@ class Link(Record):
         """Every channel's own `power_dbm`, in rising frequency."""
         return jnp.asarray(fresh(self.channels.power_dbm))
 
-    def with_pump_powers(self, mw: Any) -> "Link":
+    def with_pump_powers(self, mw: Numbers) -> "Link":
         """Return a copy with these pump powers in mW, shape (pumps,)."""
         return self._with_pump_vector("power_mw", mw)
 
-    def with_pump_wavelengths(self, nm: Any) -> "Link":
+    def with_pump_wavelengths(self, nm: Numbers) -> "Link":
         """Return a copy with these pump wavelengths in nm, shape (pumps,)."""
         return self._with_pump_vector("wavelength_nm", nm)
 
-    def with_launch_powers(self, dbm: Any) -> "Link":
+    def with_launch_powers(self, dbm: Numbers) -> "Link":
         """Return a copy with these launch powers in dBm: one value, or shape (channels,) in rising frequency.
 
         A span with a `power_dbm` of its own keeps it.
@@ -77,11 +93,30 @@ class Link(Record):
         check_possible("power_dbm", power_dbm)
         return self.replace(channels=unchecked(self.channels, power_dbm=power_dbm))
 
+    def with_value(self, where: Where, value: object) -> "Link":
+        """Return a checked copy with one part changed, however deep it lies. It works under `jit` and `grad`.
+
+        Args:
+            where: A function that picks the part from a link: a number, an entry of an array, a curve or a whole class.
+            value: What takes its place.
+
+        Examples:
+            >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
+            >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
+            >>> noisier = link.with_value(lambda link: link.spans[0].amplifier.noise_figure_db, 6.5)
+            >>> print(noisier.spans[0].amplifier.noise_figure_db)
+            6.5
+        """
+        return address_of(where, self).replaced(self, value, check=True)
+
+    def __repr__(self) -> str:
+        return summary(self.channels, self.spans) or super().__repr__()
+
     def _pump_vector(self, key: str) -> Float[Array, " pumps"]:
         parts = [getattr(span.pumps, key) for span in self.spans]
         return jnp.asarray(array_module(parts).concatenate(parts, axis=-1))
 
-    def _with_pump_vector(self, key: str, value: Any) -> "Link":
+    def _with_pump_vector(self, key: str, value: Numbers) -> "Link":
         ends = np.cumsum([span.pumps.count for span in self.spans])
         vector = as_vector(key, value, int(ends[-1]), "pumps")
         check_possible(key, vector)
@@ -109,7 +144,34 @@ class Link(Record):
                 )
 
 
-def check_amplifier_count(amplifier: Any, band_count: int) -> None:
+def span_address(index: int) -> Address:
+    return Address(("spans", index))
+
+
+def amplifier_addresses(link: Link, index: int) -> list[Address]:
+    span = link.spans[index]
+    address = span_address(index) / "amplifier"
+    return [address / each for each in range(len(span.amplifiers))] if isinstance(span.amplifier, tuple) else [address]
+
+
+def section_addresses(link: Link, index: int) -> list[Address]:
+    """Of what holds each `fiber` and `length_km` of a span: its sections, or else the span itself."""
+    sections = link.spans[index].sections or ()
+    return [span_address(index) / "sections" / each for each in range(len(sections))] or [span_address(index)]
+
+
+def own_amplifiers(link: Link) -> list[AbstractAmplifier]:
+    """Those of a user's own classes."""
+    return [each for span in link.spans for each in span.amplifiers if not is_built_in(each)]
+
+
+def name_fixed_gain(amplifier: AbstractAmplifier) -> str:
+    if not isinstance(amplifier, Amplifier):
+        return f"the gain of the {type(amplifier).__name__}"
+    return f"the fixed {'gain_db' if amplifier.output_dbm is None else 'output_dbm'} of the amplifier"
+
+
+def check_amplifier_count(amplifier: object, band_count: int) -> None:
     if isinstance(amplifier, list | tuple) and len(amplifier) != band_count:
         raise InputError(
             f"amplifier has {len(amplifier)} entries for {band_count} bands: "
@@ -142,8 +204,7 @@ def _check_span(where: str, span: Span, previous: Span | None, channels: Channel
         _check_dark_channels(power_dbm, channels)
     before = (previous.amplifiers if previous else ()) + (span.amplifiers if span.repeat > 1 else ())
     if fixed := next((amplifier for amplifier in before if amplifier.has_fixed_gain), None):
-        key = "gain_db" if fixed.output_dbm is None else "output_dbm"
         stated = f" = {power_dbm:g}" if not is_traced(power_dbm) and np.ndim(power_dbm) == 0 else ""
         raise InputError(
-            f"{where}: power_dbm{stated} contradicts the fixed {key} of the amplifier before it: drop one of the two"
+            f"{where}: power_dbm{stated} contradicts {name_fixed_gain(fixed)} before it: drop one of the two"
         )

@@ -3,82 +3,38 @@
 NumPy keeps a scenario exact whatever JAX's precision is, and building a link then compiles nothing.
 """
 
-import dataclasses
 import reprlib
+from collections.abc import Sequence
 from types import ModuleType
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import TypeAlias
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxisrs.errors import InputError
 
 Leaf: TypeAlias = jax.Array | np.ndarray
-R = TypeVar("R", bound=eqx.Module)
-
-_INFINITE = 1e9  # in decibels
+Numbers: TypeAlias = ArrayLike | Sequence[ArrayLike]  # one or several, as a user gives them
 
 
-class Record(eqx.Module):
-    """An immutable pytree whose constructor takes its fields."""
-
-    def replace(self, **changes: Any) -> Self:
-        """Return a copy with some fields changed, checked like a new one."""
-        return dataclasses.replace(self, **changes)
-
-
-def unchecked(record: R, **changes: Any) -> R:
-    """A copy with some fields changed, past the constructor and its checks."""
-    copy = object.__new__(type(record))
-    vars(copy).update(vars(record))
-    for key, value in changes.items():
-        object.__setattr__(copy, key, value)
-    return copy
-
-
-class InfiniteField:
-    """A field that reads as ±∞ where its pytree leaf is a large finite number.
-
-    Optimizers such as L-BFGS subtract one pytree from another, and ∞ − ∞ would make every update NaN.
-    """
-
-    def __init__(self, key: str) -> None:
-        self._key = key
-
-    def __set__(self, record: Record, value: Any) -> None:
-        is_known = isinstance(value, np.ndarray) and value.dtype.kind == "f"
-        vars(record)[self._key] = _read_only(np.clip(value, -_INFINITE, _INFINITE)) if is_known else value
-
-    def __get__(self, record: Record | None, _owner: type) -> Any:
-        if record is None:
-            return self
-        value = vars(record)[self._key]
-        if not eqx.is_inexact_array(value):
-            return value
-        if is_traced(value):
-            return jnp.where(abs(value) > _INFINITE / 1e3, jnp.copysign(jnp.inf, jax.lax.stop_gradient(value)), value)
-        is_infinite = np.abs(value) > _INFINITE / 1e3
-        return _read_only(np.where(is_infinite, np.copysign(np.inf, value), value)) if is_infinite.any() else value
-
-
-def _read_only(array: Any) -> np.ndarray:
-    array = np.asarray(array)
-    array.flags.writeable = False
-    return array
-
-
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def array_module(*trees: Any) -> ModuleType:
+def array_module(*trees: object) -> ModuleType:
     """NumPy where every value is known, and `jax.numpy` where some are traced."""
     return jnp if is_traced(*trees) else np
 
 
-def as_leaf(key: str, value: Any, expected: str = "a number or a list of numbers") -> Leaf:
+def read_only(values: ArrayLike) -> np.ndarray:
+    array = np.asarray(values)
+    array.flags.writeable = False
+    return array
+
+
+def as_leaf(key: str, value: object, expected: str = "a number or a list of numbers") -> Leaf:
     if is_traced(value):
         return jnp.asarray(value, dtype=float)
     try:
@@ -87,17 +43,17 @@ def as_leaf(key: str, value: Any, expected: str = "a number or a list of numbers
         array = np.asarray(None)
     if array.dtype.kind not in "iuf" or (isinstance(value, list | tuple) and bool in map(type, value)):
         raise InputError(f"{key} = {reprlib.repr(value)}: expected {expected}")
-    return _read_only(array.astype(np.float64))
+    return read_only(array.astype(np.float64))
 
 
-def as_scalar(key: str, value: Any, expected: str = "one number") -> Leaf:
+def as_scalar(key: str, value: object, expected: str = "one number") -> Leaf:
     leaf = as_leaf(key, value, expected)
     if leaf.ndim:
         raise InputError(f"{key} = {reprlib.repr(value)}: expected {expected}")
     return leaf
 
 
-def as_vector(key: str, value: Any, count: int | None = None, of: str = "") -> Leaf:
+def as_vector(key: str, value: object, count: int | None = None, of: str = "") -> Leaf:
     """A vector. Given `count`, the number of things named by `of`, one value stands for all of them."""
     leaf = as_leaf(key, value)
     if leaf.ndim > 1:
@@ -109,16 +65,17 @@ def as_vector(key: str, value: Any, count: int | None = None, of: str = "") -> L
     return as_leaf(key, array_module(leaf).broadcast_to(leaf, (count,)))
 
 
-def as_count(key: str, value: Any, most: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 1 <= value <= most:
+def as_count(key: str, value: object, most: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or not 1 <= int(value) <= most:
         raise InputError(f"{key} = {reprlib.repr(value)}: expected a whole number from 1 to {most:,}")
     return int(value)
 
 
-def one_each(key: str, value: Any, count: int, of: str) -> tuple[Any, ...]:
+def one_each(key: str, value: object, count: int, of: str) -> tuple:
     """Like `as_vector`, for values that need not be numbers."""
-    if not isinstance(value, list | tuple) and np.ndim(value) == 0:
+    if isinstance(value, str) or not np.iterable(value):
         return (value,) * count
-    if len(value) != count:
-        raise InputError(f"{key} has {len(value)} values for {count} {of}: give one value, or one for each")
-    return tuple(value)
+    values = tuple(value)
+    if len(values) != count:
+        raise InputError(f"{key} has {len(values)} values for {count} {of}: give one value, or one for each")
+    return values

@@ -2,20 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxisrs.nli.dispersion import FOUR_PI2, Geometry
 from jaxisrs.nli.exponentials import Exponentials, Target
 from jaxisrs.nli.kernels import sine_position, sine_table, spm_kernel
-from jaxisrs.nli.model import SpanModel
+from jaxisrs.nli.model import PaperModel
 from jaxisrs.nli.profile_fit import Optimizer, checked_steps, fit_exponentials
-from jaxisrs.nli.span_view import Overlaps, SpanView
+from jaxisrs.nli.span_view import Integrals, UniformSpan
 from jaxisrs.numerics.arrays import arctan_of_ratio, for_any_member, matmul, spread_over_rows
 from jaxisrs.numerics.interpolation import interpolate_even
 
@@ -29,22 +29,27 @@ _SERIES_REACH = 0.25  # up to this a/x, the arctangent's series is right to two 
 _LEAST_PHASE = 1e-3
 
 
-class ClosedForm(SpanModel):
+class ClosedForm(PaperModel):
     """The default NLI model: the paper's XPM, and an SPM without the paper's pole, on each channel's fitted profile.
 
     Args:
         optimizer: Any optax optimizer for the fit, as in `fit_profile`. `None` is Levenberg–Marquardt.
         steps: How many steps it takes. `None` is 3 for the default optimizer, and 200 for another.
+
+    Examples:
+        >>> link = ji.example("c-band").link
+        >>> bool(ji.evaluate(link, nli=ji.ClosedForm(steps=10)).converged)
+        True
     """
 
-    optimizer: Any = eqx.field(static=True)
+    optimizer: "Optimizer | None" = eqx.field(static=True)
     steps: int = eqx.field(static=True)
 
     def __init__(self, optimizer: "Optimizer | None" = None, steps: int | None = None) -> None:
         self.optimizer = optimizer
         self.steps = checked_steps(optimizer, steps, _FIT_STEPS)
 
-    def _overlaps(self, span: SpanView) -> Overlaps:
+    def _integrals(self, span: UniformSpan, index: Int[Array, ""]) -> Integrals:
         grid = span.grid
         rho = jnp.exp(span.log_rho)
         u = grid.z_km.ravel() / grid.length_km
@@ -52,25 +57,25 @@ class ClosedForm(SpanModel):
         fitted = fit_exponentials(
             Target(u, weight, rho.reshape(len(u), -1)), grid.length_km, self.steps, self.optimizer
         )
-        overlaps = self._formulas(span.geometry, fitted)
-        overlaps = overlaps._replace(fit_error=_fit_error(*jax.lax.stop_gradient((span, fitted))))
+        integrals = self._formulas(span.geometry, fitted)
+        integrals = integrals._replace(fit_error=_fit_error(*jax.lax.stop_gradient((span, fitted))))
         if span.spliced is None:
-            return overlaps
-        spliced = _spliced_overlaps(span)
-        if overlaps.sound_own is not None:
+            return integrals
+        spliced = _spliced_integrals(span)
+        if integrals.sound_own is not None:
             spliced = spliced._replace(sound_own=spliced.own)
-        return jax.tree.map(partial(jnp.where, span.spliced.has_joints), spliced, overlaps)
+        return jax.tree.map(partial(jnp.where, span.spliced.has_joints), spliced, integrals)
 
-    def _formulas(self, geometry: Geometry, fitted: Exponentials) -> Overlaps:
+    def _formulas(self, geometry: Geometry, fitted: Exponentials) -> Integrals:
         correlation = fitted.autocorrelation(_LAGS)
-        return Overlaps(spm_integral(geometry, correlation), xpm_integral(geometry, fitted, correlation[0]))
+        return Integrals(spm_integral(geometry, correlation), xpm_integral(geometry, fitted, correlation[0]))
 
 
-def _spliced_overlaps(span: SpanView) -> Overlaps:
+def _spliced_integrals(span: UniformSpan) -> Integrals:
     """Five parameters cannot follow the steps at joints, so the profile's own autocorrelation takes the fit's place."""
     correlation = span.autocorrelation(_SPLICED_LAGS)
     own = spm_integral(span.geometry, correlation)
-    return Overlaps(own, _unfitted_xpm_integral(span.geometry, correlation), fit_error=jnp.zeros_like(own))
+    return Integrals(own, _unfitted_xpm_integral(span.geometry, correlation), fit_error=jnp.zeros_like(own))
 
 
 def _unfitted_xpm_integral(
@@ -100,7 +105,7 @@ def xpm_integral(
     length_km = geometry.length_km
     edge = _EdgeSum.of(fitted)
 
-    def overlaps(edge_at: Callable[[Array], Array]) -> Array:
+    def integrals(edge_at: Callable[[Array], Array]) -> Array:
         x = jnp.maximum(jnp.abs(geometry.mismatch) * b_i * length_km / 2, _LEAST_WALK_OFF)
         return b_i * b_k * length_km**2 * (jnp.pi * mean_square - edge_at(x)) * (1 / x)
 
@@ -114,7 +119,7 @@ def xpm_integral(
         return jnp.where(is_near, edge.exactly(x), edge.as_series(x))
 
     # Recomputing spares each branch of a gradient the other's stored parts.
-    branches = [jax.checkpoint(partial(overlaps, edge_at), prevent_cse=False) for edge_at in (either, edge.as_series)]
+    branches = [jax.checkpoint(partial(integrals, edge_at), prevent_cse=False) for edge_at in (either, edge.as_series)]
     return jax.lax.cond(for_any_member(is_near), *branches)
 
 
@@ -160,7 +165,7 @@ class _EdgeSum(NamedTuple):
         return total * (1 / x)
 
 
-def _fit_error(span: SpanView, fitted: Exponentials) -> Float[Array, " channels"]:
+def _fit_error(span: UniformSpan, fitted: Exponentials) -> Float[Array, " channels"]:
     """Interference goes as ∫ρ² with much walk-off, and as (∫ρ)² with none."""
     grid = span.grid
     rho = jnp.exp(span.log_rho)
@@ -170,11 +175,18 @@ def _fit_error(span: SpanView, fitted: Exponentials) -> Float[Array, " channels"
 
 
 class Published(ClosedForm):
-    """The paper's XPM and SPM, for reproducing it. `evaluate` warns where backward pumps make that SPM fail."""
+    """The paper's XPM and SPM, for reproducing it. `evaluate` warns where backward pumps make that SPM fail.
 
-    def _formulas(self, geometry: Geometry, fitted: Exponentials) -> Overlaps:
+    Examples:
+        >>> link = ji.example("c-band").link
+        >>> gap_db = ji.evaluate(link, nli=ji.Published()).snr_db - ji.evaluate(link).snr_db
+        >>> bool(abs(gap_db).max() < 0.1)
+        True
+    """
+
+    def _formulas(self, geometry: Geometry, fitted: Exponentials) -> Integrals:
         sound = super()._formulas(geometry, fitted)
-        return Overlaps(published_spm_integral(geometry, fitted), sound.cross, sound_own=sound.own)
+        return Integrals(published_spm_integral(geometry, fitted), sound.cross, sound_own=sound.own)
 
 
 def published_spm_integral(geometry: Geometry, fitted: Exponentials) -> Float[Array, " channels"]:

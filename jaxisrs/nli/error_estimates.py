@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxisrs.nli.span_view import Overlaps, SpanView
+from jaxisrs.nli.span_view import Integrals, UniformSpan
 from jaxisrs.numerics.arrays import divide, matmul
 
 # Of the frequency pairs in two channels, the share that mixes with a third channel into the one under test.
@@ -13,7 +13,7 @@ _MIXING_OVERLAP = 0.75
 _JOINT_WEIGHT = 3.0  # about 1 + ln(walk-off) for neighboring channels
 
 
-class Doubts(NamedTuple):
+class ErrorEstimates(NamedTuple):
     """Each is an amount of interference, as a ratio to the channel's power, so that spans add."""
 
     total: Float[Array, " channels"]  # the Gaussian, incoherent interference that the others are measured against
@@ -25,46 +25,48 @@ class Doubts(NamedTuple):
     far_span_beat: Float[Array, " channels"]
     unlike_sections: Float[Array, " channels"]
 
+    @classmethod
+    def none(cls, like: Float[Array, " channels"]) -> "ErrorEstimates":
+        return cls(*[jnp.zeros_like(like)] * len(cls._fields))
 
-def span_doubts(
-    span: SpanView,
-    overlaps: Overlaps,
-    strength: Float[Array, " channels"],
-    density_w_thz: Float[Array, " channels"],
-    pairs: Float[Array, "channels channels"],
-) -> Doubts:
-    """`strength` is (16/27) γ², and `pairs` is the XPM on channel i from channel k."""
+
+def estimate_errors(
+    span: UniformSpan, integrals: Integrals, pairs: Float[Array, "channels channels"]
+) -> ErrorEstimates:
+    """`pairs` is the XPM on channel i from channel k."""
+    strength = span.strength
+    density_w_thz = span.density_w_thz
     own_strength = strength * density_w_thz**2
     rho = jnp.exp(span.log_rho)
-    spm = own_strength * (overlaps.own if overlaps.sound_own is None else overlaps.sound_own)
+    spm = own_strength * (integrals.own if integrals.sound_own is None else integrals.sound_own)
     ones = jnp.ones_like(spm)
     none = jnp.zeros_like(spm)
     next_span_beat, far_span_beat = _beats(span, density_w_thz, rho)
-    doubts = Doubts(
+    errors = ErrorEstimates(
         total=spm + matmul(pairs, ones),
         poor_fit=none,
         low_dispersion=none,
         four_wave_mixing=strength * _mixing(span, density_w_thz, span.grid.integral(rho), span.square_jumps),
-        published_spm=jnp.abs(own_strength * overlaps.own - spm),
+        published_spm=jnp.abs(own_strength * integrals.own - spm),
         next_span_beat=strength * next_span_beat,
         far_span_beat=strength * far_span_beat,
         unlike_sections=none,
     )
     if span.spliced:
-        doubts = doubts._replace(unlike_sections=doubts.total * span.spliced.is_in_doubt(span.grid, rho))
-    if overlaps.fit_error is None:
-        return doubts
-    return doubts._replace(
-        poor_fit=spm * overlaps.fit_error + matmul(pairs, overlaps.fit_error),
-        low_dispersion=matmul(pairs * _walk_off_error(span, overlaps.cross, span.square_integral_km), ones),
+        errors = errors._replace(unlike_sections=errors.total * span.spliced.is_unreliable(span.grid, rho))
+    if integrals.fit_error is None:
+        return errors
+    return errors._replace(
+        poor_fit=spm * integrals.fit_error + matmul(pairs, integrals.fit_error),
+        low_dispersion=matmul(pairs * _walk_off_error(span, integrals.cross, span.square_integral_km), ones),
     )
 
 
-def coherent_excess(doubts: Doubts, span_count: Array) -> Float[Array, " channels"]:
+def coherent_excess(errors: ErrorEstimates, span_count: Array) -> Float[Array, " channels"]:
     """What the beats between a line's spans add to its interference, as if each span's neighbors were like it."""
     # Σ (n − m)/(n m) for m from 2 to n − 1, with the harmonic sum as a logarithm.
     far_weight = jnp.log(span_count - 0.5) + jnp.euler_gamma - 2 + 2 / span_count
-    return (1 - 1 / span_count) * doubts.next_span_beat + (span_count > 2) * far_weight * doubts.far_span_beat
+    return (1 - 1 / span_count) * errors.next_span_beat + (span_count > 2) * far_weight * errors.far_span_beat
 
 
 def format_error(
@@ -90,7 +92,7 @@ def format_error(
 
 
 def _beats(
-    span: SpanView, density_w_thz: Float[Array, " channels"], rho: Float[Array, "pieces nodes channels"]
+    span: UniformSpan, density_w_thz: Float[Array, " channels"], rho: Float[Array, "pieces nodes channels"]
 ) -> tuple[Float[Array, " channels"], Float[Array, " channels"]]:
     """The beat of a span's interference with the next span's, and m times that with the span m further on.
 
@@ -116,7 +118,7 @@ def _beats(
 
 
 def _walk_off_error(
-    span: SpanView, cross: Float[Array, "channels channels"], square_integral_km: Float[Array, " channels"]
+    span: UniformSpan, cross: Float[Array, "channels channels"], square_integral_km: Float[Array, " channels"]
 ) -> Float[Array, "channels channels"]:
     """The share by which the closed form overstates each I_ik.
 
@@ -128,7 +130,7 @@ def _walk_off_error(
 
 
 def _mixing(
-    span: SpanView,
+    span: UniformSpan,
     density_w_thz: Float[Array, " channels"],
     effective_km: Float[Array, " channels"],
     ends: Float[Array, " channels"],

@@ -15,24 +15,29 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxisrs.errors import InputError, expect
-from jaxisrs.line.packing import pack
-from jaxisrs.link import Link
+from jaxisrs.line.packing import PackedLink, pack
+from jaxisrs.link import Channels, Link
+from jaxisrs.link.curve import PackedCurve, values_of
 from jaxisrs.link.numbers import Leaf, array_module, as_count, is_traced
-from jaxisrs.link.stacking import Line
+from jaxisrs.link.record import unchecked
+from jaxisrs.link.stacking import PackedSpan, PartlyGiven, given_or
 from jaxisrs.nli.dispersion import FOUR_PI2, Geometry, span_geometry
 from jaxisrs.nli.kernels import sine_position, sine_table
-from jaxisrs.nli.model import NliModel, SpanModel
-from jaxisrs.nli.span_view import Overlaps, SpanView
-from jaxisrs.numerics.arrays import gauss, matmul, thrifty
+from jaxisrs.nli.model import PaperModel
+from jaxisrs.nli.span_view import Integrals, SpanView, UniformSpan
+from jaxisrs.numerics.arrays import checkpoint_if_large, gauss, matmul, pick, standard_promotion
 from jaxisrs.numerics.compiling import quick_jit
 from jaxisrs.numerics.interpolation import interpolate_even
 
-# Nodes where u rises, and where it is flat. A channel's own integrand peaks sharply at r = 0, so it gets more.
-_CROSS_NODES = (10, 6)
-_OWN_NODES = (48, 32)
-_NODES_AT_ONCE = 200_000
-
-Contract = Callable[[Array, Array, Array], Array]
+# What a prepared model depends on.
+GEOMETRY_KEYS = {
+    "frequency_thz",
+    "symbol_rate_gbd",
+    "length_km",
+    "dispersion_ps_nm_km",
+    "slope_ps_nm2_km",
+    "reference_nm",
+}
 
 _SMOOTH_LAGS = 18
 _KINKED_LAGS = 64  # point losses put kinks in the autocorrelation
@@ -40,7 +45,13 @@ _SPLICED_LAGS = 96  # a short section of another fiber puts in sharper ones
 _MOST_WEIGHTS = 500_000_000
 _MISFIT = "prepare it again for this link, or use Integral() unprepared"
 
+# Nodes where u rises, and where it is flat. A channel's own integrand peaks sharply at r = 0, so it gets more.
+_CROSS_NODES = (10, 6)
+_OWN_NODES = (48, 32)
+_NODES_AT_ONCE = 200_000
+
 Weights = Float[Array, "spans channels lags channels"]
+Contract = Callable[[Array, Array, Array], Array]
 
 
 def lag_weights(geometry: Geometry, lag_count: int) -> Float[Array, "channels lags channels"]:
@@ -75,7 +86,7 @@ def _for_each_interferer(geometry: Geometry, contract: Contract, nodes_at_once: 
     batches = -(-nodes_each * count // nodes_at_once)
     # Even batches compile once. The last is filled up with repeats.
     batched = np.minimum(np.arange(-(-count // batches) * batches), count - 1).reshape(batches, -1)
-    rows = jax.lax.map(thrifty(jax.vmap(from_interferer), nodes_each * count), batched)
+    rows = jax.lax.map(checkpoint_if_large(jax.vmap(from_interferer), nodes_each * count), batched)
     return rows.reshape(-1, *rows.shape[2:])[:count]
 
 
@@ -119,11 +130,17 @@ class _Prepared(NamedTuple):
     made_for: dict[str, Leaf]
 
 
-class Integral(SpanModel):
+class Integral(PaperModel):
     """The exact NLI model. It holds for any profile, with losses inside a span, and at low dispersion.
 
     Args:
         lags: How many lags describe each profile's autocorrelation; `None` chooses by the link.
+
+    Examples:
+        >>> link = ji.example("c-band").link
+        >>> gap_db = ji.evaluate(link, nli=ji.Integral()).snr_db - ji.evaluate(link).snr_db
+        >>> bool(abs(gap_db).max() < 0.1)
+        True
     """
 
     lags: int | None = eqx.field(static=True)
@@ -140,89 +157,99 @@ class Integral(SpanModel):
 
         It fits every link with these channel frequencies and symbol rates, span lengths and dispersion. Pumps, launch
         powers, losses and amplifiers may change. On any other link it is an error.
-        """
-        line = pack(expect("link", link, Link))
-        lag_count = self._lag_count(line.has_pieces, line.has_sections)
-        if (count := len(link.spans) * link.channels.count**2 * lag_count) > _MOST_WEIGHTS:
-            raise InputError(f"a prepared Integral for this link would hold {count:.2g} weights: use it unprepared")
-        prepared = _Prepared(_all_weights(line, lag_count), _geometry_inputs(line))
-        return eqx.tree_at(lambda model: model._prepared, self, prepared, is_leaf=lambda leaf: leaf is None)
 
-    def _lag_count(self, has_pieces: bool, has_sections: bool) -> int:
+        Examples:
+            >>> link = ji.example("c-band").link
+            >>> prepared = ji.Integral().prepare(link)
+            >>> bool(ji.evaluate(link.with_launch_powers(-1), nli=prepared).converged)
+            True
+        """
+        packed = pack(expect("link", link, Link))
+        if (count := self._weight_count(packed)) > _MOST_WEIGHTS:
+            raise InputError(f"a prepared Integral for this link would hold {count:.2g} weights: use it unprepared")
+        weights = _all_weights(packed.channels, packed.spans, self._lag_count(packed.spans))
+        return unchecked(self, _prepared=_Prepared(weights, _geometry_inputs(packed)))
+
+    def __call__(self, span: SpanView) -> tuple[Float[Array, " channels"], Float[Array, " channels"]]:
+        """Return one span's SPM and XPM for Gaussian symbols. What was prepared for a whole link is not used."""
+        return PaperModel.__call__(unchecked(self, _prepared=None), span)
+
+    def _lag_count(self, span: PackedSpan) -> int:
         if self._prepared is not None:
             return self._prepared.weights.shape[-2]
         if self.lags is not None:
             return self.lags
-        if has_sections:
+        if span.has_joints:
             return _SPLICED_LAGS
-        return _KINKED_LAGS if has_pieces else _SMOOTH_LAGS
+        return _KINKED_LAGS if span.has_pieces else _SMOOTH_LAGS
 
-    def _for_line(self, line: Line) -> "Integral":
+    def _weight_count(self, link: PackedLink) -> int:
+        return len(link.carried) * link.channels.count**2 * self._lag_count(link.spans)
+
+    def _prepared_within(self, link: Link, most_bytes: float) -> "Integral":
+        return (
+            self.prepare(link) if self._prepared is None and 8 * self._weight_count(pack(link)) <= most_bytes else self
+        )
+
+    def _relative_memory(self, link: PackedLink) -> float:
+        return 1 if self._prepared else max(1, self._lag_count(link.spans) / _SMOOTH_LAGS)
+
+    def _fits(self, link: PackedLink, throw: bool) -> Bool[Leaf, ""]:
+        fits: Bool[Leaf, ""] = np.array(True)
+        if self._prepared is None:
+            return fits
+        if link.spans.has_pieces and self.lags is None and self._prepared.weights.shape[-2] < _KINKED_LAGS:
+            raise InputError(f"this Integral was prepared for a link without losses or joints inside a span: {_MISFIT}")
+        for key, given in _geometry_inputs(link).items():
+            expected = self._prepared.made_for[key]
+            xp = array_module(given, expected)
+            # The slack is float32's rounding.
+            same = given.shape == expected.shape and xp.all(xp.abs(given - expected) <= 2e-7 * xp.abs(expected))
+            if not is_traced(same) and not same:
+                raise InputError(f"this Integral was prepared for a link with another {key}: {_MISFIT}")
+            fits = fits & same
+        if throw and is_traced(fits):
+            return eqx.error_if(fits, ~fits, f"this Integral was prepared for another link: {_MISFIT}")
+        return fits
+
+    def _for_link(self, link: PackedLink) -> "Integral":
         if self._prepared is None:
             return self
         # This must stay outside the loop over spans, where JAX would drop the rule from a second derivative.
-        weights = _as_if_computed(jax.lax.stop_gradient(self._prepared.weights), _geometries(line))
-        return eqx.tree_at(lambda model: model._prepared.weights, self, weights)
+        weights = _as_if_computed(jax.lax.stop_gradient(self._prepared.weights), _geometries(link.channels, link.spans))
+        return unchecked(self, _prepared=self._prepared._replace(weights=weights))
 
-    def _overlaps(self, span: SpanView) -> Overlaps:
-        lag_count = self._lag_count(len(span.log_rho) > 1, span.spliced is not None)
-        correlation = span.autocorrelation(lag_count)
+    def _integrals(self, span: UniformSpan, index: Int[Array, ""]) -> Integrals:
+        correlation = span.autocorrelation(self._lag_count(span.solved.span))
         if self._prepared is None:
             every = integrals(span.geometry, correlation)
         else:
-            weights = self._prepared.weights
-            own = weights[0] if len(weights) == 1 else weights[span.place]
-            every = matmul(correlation.T[:, None], own)[:, 0].T
-        return Overlaps(jnp.diagonal(every), every)
+            every = matmul(correlation.T[:, None], pick(self._prepared.weights, index))[:, 0].T
+        return Integrals(jnp.diagonal(every), every)
 
 
-def prepared_within(model: Integral, link: Link, most_bytes: float) -> Integral:
-    """The model prepared for `link`, unless it is prepared already or its weights would be too large."""
-    line = pack(link)
-    weight_count = len(link.spans) * link.channels.count**2 * model._lag_count(line.has_pieces, line.has_sections)
-    return model.prepare(link) if model._prepared is None and 8 * weight_count <= most_bytes else model
-
-
-def check_prepared(model: NliModel, line: Line, throw: bool) -> Bool[Leaf, ""]:
-    """Whether `model` fits `line`. A misfit raises at once if it is known, and else when the program runs."""
-    if not isinstance(model, Integral) or model._prepared is None:
-        return np.array(True)
-    if line.has_pieces and model.lags is None and model._prepared.weights.shape[-2] < _KINKED_LAGS:
-        raise InputError(f"this Integral was prepared for a link without losses or joints inside a span: {_MISFIT}")
-    fits: Any = np.array(True)
-    for key, given in _geometry_inputs(line).items():
-        expected = model._prepared.made_for[key]
-        xp = array_module(given, expected)
-        # The slack is float32's rounding.
-        same = given.shape == expected.shape and xp.all(xp.abs(given - expected) <= 2e-7 * xp.abs(expected))
-        if not is_traced(same) and not same:
-            raise InputError(f"this Integral was prepared for a link with another {key}: {_MISFIT}")
-        fits = fits & same
-    if throw and is_traced(fits):
-        return eqx.error_if(fits, ~fits, f"this Integral was prepared for another link: {_MISFIT}")
-    return fits
-
-
-def _geometry_inputs(line: Line) -> dict[str, Any]:
-    fiber = line.spans.fibers
+def _geometry_inputs(link: PackedLink) -> dict[str, Leaf]:
+    fibers = link.spans.fibers
+    dispersion = fibers.dispersion_ps_nm_km
+    slope = fibers.slope_ps_nm2_km
     return {
-        "frequency_thz": line.channels.frequency_thz,
-        "symbol_rate_gbd": line.channels.symbol_rate_gbd,
-        "length_km": line.spans.section_km,
-        "dispersion_ps_nm_km": fiber.dispersion_ps_nm_km.value,
-        "axis of dispersion_ps_nm_km": fiber.dispersion_ps_nm_km.points,
-        "slope_ps_nm2_km": fiber.slope_ps_nm2_km,
-        "reference_nm": fiber.reference_nm,
+        "frequency_thz": link.channels.frequency_thz,
+        "symbol_rate_gbd": link.channels.symbol_rate_gbd,
+        "length_km": link.spans.section_km,
+        "dispersion_ps_nm_km": values_of(dispersion),
+        "axis of dispersion_ps_nm_km": dispersion.points if isinstance(dispersion, PackedCurve) else np.zeros(0),
+        "slope_ps_nm2_km": slope.value if isinstance(slope, PartlyGiven) else given_or(slope, 0.0),
+        "reference_nm": fibers.reference_nm,
     }
 
 
-@partial(quick_jit, static_argnums=1)
-def _all_weights(line: Line, lag_count: int) -> Weights:
-    return _weights_of(_geometries(line), lag_count)
+@quick_jit
+def _all_weights(channels: Channels, spans: PackedSpan, lag_count: int) -> Weights:
+    return _weights_of(_geometries(channels, spans), lag_count)
 
 
-def _geometries(line: Line) -> Geometry:
-    return jax.vmap(span_geometry, (None, 0))(line, line.spans)
+def _geometries(channels: Channels, spans: PackedSpan) -> Geometry:
+    return jax.vmap(span_geometry, (None, 0))(channels, spans)
 
 
 def _weights_of(geometries: Geometry, lag_count: int) -> Weights:
@@ -236,6 +263,7 @@ def _as_if_computed(weights: Weights, geometry: Geometry) -> Weights:
 
 
 @partial(_as_if_computed.defjvp, symbolic_zeros=True)
+@standard_promotion()
 def _as_if_computed_jvp(primals: tuple[Weights, Geometry], tangents: tuple[Any, Geometry]) -> tuple[Weights, Any]:
     weights = _as_if_computed(*primals)
     geometry = primals[1]

@@ -1,124 +1,205 @@
-"""What every NLI model gives `evaluate`."""
+"""What an NLI model must do, and how a line adds up the interference of its spans."""
 
+import reprlib
 from abc import abstractmethod
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxisrs.line.propagation import Crossing
-from jaxisrs.link.stacking import Line, Stage
+from jaxisrs.errors import InputError
+from jaxisrs.line.packing import PackedLink, Stage
+from jaxisrs.link import Link
+from jaxisrs.link.numbers import Leaf
 from jaxisrs.nli.dispersion import FOUR_PI2
-from jaxisrs.nli.error_estimates import Doubts, coherent_excess, format_error, span_doubts
+from jaxisrs.nli.error_estimates import ErrorEstimates, coherent_excess, estimate_errors, format_error
 from jaxisrs.nli.formats import FIRST_SPAN_SHARE, many_span_integral
-from jaxisrs.nli.span_view import Overlaps, SpanView
-from jaxisrs.numerics.arrays import matmul, pick, thrifty
+from jaxisrs.nli.span_view import Integrals, SpanView, UniformSpan
+from jaxisrs.numerics.arrays import divide, matmul, standard_promotion
+from jaxisrs.numerics.failures import by_channel, finite_or_zero
+from jaxisrs.raman.solver import SolvedSpan
+
+
+class AbstractNli(eqx.Module):
+    """The base of every model of nonlinear interference. A subclass of yours goes wherever `ClosedForm()` does.
+
+    It describes one span, and Gaussian symbols. The line adds the spans up, with the coherence of their SPM, and corrects
+    the XPM for the modulation formats.
+
+    Examples:
+        >>> class Pessimistic(ji.AbstractNli):
+        ...     factor: float
+        ...
+        ...     def __call__(self, span):
+        ...         spm, xpm = ji.ClosedForm()(span)
+        ...         return self.factor * spm, self.factor * xpm
+        >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
+        >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
+        >>> print((ji.evaluate(link).snr_nli_db - ji.evaluate(link, nli=Pessimistic(2.0)).snr_nli_db).max().round(2))
+        3.01
+    """
+
+    @abstractmethod
+    def __call__(self, span: SpanView) -> tuple[Float[ArrayLike, " channels"], Float[ArrayLike, " channels"]]:
+        """Return the span's SPM and XPM, each as noise over signal for each channel."""
 
 
 class Interference(NamedTuple):
-    """Ratios to each channel's power."""
+    """A whole line's, as ratios to each channel's power."""
 
     spm: Float[Array, " channels"]
     xpm: Float[Array, " channels"]
     fwm: Float[Array, " channels"]
-    doubts: Doubts
-    coherence_shortfall: Float[Array, " channels"]  # how much more than n^ε the spans' beats may add
-    format_excess: Float[Array, " channels"]  # how much of the format correction its bound took away
+    errors: ErrorEstimates
+    coherence_shortfall: Float[Array, " channels"] | float = 0.0  # how much more than n^ε the spans' beats may add
+    format_excess: Float[Array, " channels"] | float = 0.0  # how much of the format correction its bound took away
     format_error: Float[Array, " channels"] | float = 0.0  # how far the formats may put the paper's model off
     numerical_error: Float[Array, " channels"] | float = 0.0  # the model's own estimate, where it has one
+    is_valid: Bool[Array, ""] | bool = True  # what a user's class returned
 
     @property
     def total(self) -> Float[Array, " channels"]:
         return self.spm + self.xpm + self.fwm
 
 
-class NliModel(eqx.Module):
-    @abstractmethod
-    def _interference(self, line: Line, crossings: Crossing, coherent: Array) -> Interference:
-        """The whole line's interference. `crossings` has a leading axis for the stages."""
+class LineModel(AbstractNli):
+    """A model as the pass down the line uses it, with the traits that the rest of the package asks about."""
 
+    _is_span_by_span: ClassVar[bool] = False  # then it is cheap, and each span has a share of its own
+    _is_own: ClassVar[bool] = False  # a user's, of which nothing may be assumed
 
-class SpanModel(NliModel):
-    """A model that computes the paper's integrals for each span on its own."""
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
 
-    def _interference(self, line: Line, crossings: Crossing, coherent: Array) -> Interference:
-        return _sum_over_spans(line, crossings, self._for_line(line), coherent)
+    @property
+    def _takes_filler(self) -> bool:
+        """Whether dark channels leave its numbers exactly as they are, and it holds nothing of the link's shape."""
+        return False
 
-    def _for_line(self, line: Line) -> "SpanModel":
-        """The model to use on each span of this line."""
+    def _prepared_within(self, link: Link, most_bytes: float) -> Self:
+        """The model with as much work done ahead for this link as fits in that memory."""
         return self
 
+    def _fits(self, link: PackedLink, throw: bool) -> Bool[Leaf, ""]:
+        """Whether it was prepared for this link. A misfit raises at once if it is known, and else when the program runs."""
+        return np.array(True)
+
+    def _relative_memory(self, link: PackedLink) -> float:
+        """What it holds for a pair of channels, over what the closed form does."""
+        return 1.0
+
+    def _for_link(self, link: PackedLink) -> Self:
+        """The model to use inside the loop over this link's spans."""
+        return self
+
+    def _empty_sums(self, link: PackedLink) -> Any:
+        return None
+
     @abstractmethod
-    def _overlaps(self, span: SpanView) -> Overlaps: ...
+    def _add_stage(self, sums: Any, link: PackedLink, stage: Stage, solved: SolvedSpan) -> tuple[Any, Any]:
+        """The sums with one more stage, and what is to be kept of that stage."""
+
+    @abstractmethod
+    def _interference(self, link: PackedLink, sums: Any, kept: Any, coherent: Bool[Array, ""]) -> Interference:
+        """The whole line's. `kept` has a leading axis for the stages."""
+
+
+class SpanNli(NamedTuple):
+    """One span's interference for Gaussian symbols."""
+
+    spm: Float[Array, " channels"]
+    pairs: Float[Array, "channels channels"]  # the XPM on channel i from channel k
+    errors: ErrorEstimates
+    is_valid: Bool[Array, ""] | bool = True
 
 
 class _Sums(NamedTuple):
+    """Over the spans so far."""
+
+    span_count: Float[Array, ""]
+    length_km: Float[Array, ""]
+    loss_per_km: Float[Array, " channels"]
+    beta2_ps2_km: Float[Array, " channels"]
     spm: Float[Array, " channels"]
     xpm: Float[Array, "channels *interferers"]  # for Gaussian symbols, and pair by pair where there are formats
     correction: Float[Array, "channels channels"] | None  # to XPM, for each unit of excess kurtosis
-    doubts: Doubts
-    beta2_ps2_km: Float[Array, " channels"]
+    errors: ErrorEstimates
+    invalid_count: Float[Array, ""]
 
 
-def _sum_over_spans(line: Line, crossings: Crossing, model: SpanModel, coherent: Array) -> Interference:
-    span_count = jnp.sum(line.stages.repeat)
+class SpanModel(LineModel):
+    """A model that takes each span on its own. Of each it keeps the SPM and the XPM, for Gaussian symbols."""
 
-    def stage_sums(index: Array) -> _Sums:
-        stage: Stage = pick(line.stages, index)
-        first_share = jnp.where(index == 0, FIRST_SPAN_SHARE / stage.repeat, 0)
-        one = _one_span(line, stage.span, pick(crossings, index), model, first_share, span_count > 1)
-        return jax.tree.map(lambda leaf: stage.repeat * leaf, one)
+    _is_span_by_span: ClassVar[bool] = True
 
-    stage_sums = jax.jit(stage_sums)  # so that finding its shapes and looping over it trace it once
-    step = thrifty(lambda sums, index: (jax.tree.map(jnp.add, sums, stage_sums(index)), None), line.pair_count)
-    zeros = jax.tree.map(jnp.zeros_like, stage_sums.eval_shape(jnp.zeros((), int)))
-    sums, _ = jax.lax.scan(step, zeros, jnp.arange(len(line.stages.repeat)))
+    @abstractmethod
+    def _of_span(self, span: UniformSpan, index: Int[Array, ""]) -> SpanNli:
+        """`index` is the span's entry of `link.spans`."""
 
-    shares = line.stages.repeat / span_count
-    loss_per_km = matmul(shares, crossings.loss_per_km)
-    length_km = matmul(shares, crossings.solution.grid.length_km)
-    epsilon = coherence_exponent(loss_per_km, length_km, sums.beta2_ps2_km / span_count, line.bandwidth_thz)
-    spm = sums.spm * jnp.where(coherent, span_count**epsilon, 1)
-    shortfall = jnp.where(coherent, coherent_excess(sums.doubts, span_count) - (spm - sums.spm), 0)
-    none = jnp.zeros_like(spm)
-    if sums.correction is None:
-        return Interference(spm, sums.xpm, none, sums.doubts, shortfall, none)
-    # At most, every span is corrected as the first is. The asymptotic term can overshoot that.
-    correction = jnp.minimum(sums.correction, FIRST_SPAN_SHARE * sums.xpm)
-    kurtosis = jnp.asarray(line.channels.excess_kurtosis)
-    xpm = jnp.sum(sums.xpm + kurtosis * correction, axis=1)
-    excess = jnp.sum(jnp.abs(kurtosis) * (sums.correction - correction), axis=1)
-    span_phase = FOUR_PI2 * jnp.abs(sums.beta2_ps2_km) / span_count * length_km * line.bandwidth_thz**2
-    xpm_correction = jnp.sum(sums.xpm, axis=1) - xpm
-    error = format_error(kurtosis, spm, xpm_correction, shortfall, span_phase, span_count)
-    return Interference(spm, xpm, none, sums.doubts, shortfall, excess, jax.lax.stop_gradient(error))
+    @standard_promotion()
+    def __call__(self, span: SpanView) -> tuple[Float[Array, " channels"], Float[Array, " channels"]]:
+        """Return one span's SPM and XPM for Gaussian symbols, each as noise over signal for each channel."""
+        nli = self._of_span(UniformSpan.of(span._solved), jnp.zeros((), int))
+        return nli.spm, jnp.sum(nli.pairs, axis=1)
 
+    def _empty_sums(self, link: PackedLink) -> _Sums:
+        zero = jnp.zeros(())
+        zeros = jnp.zeros(link.channels.count)
+        pairs = None if set(link.channels.modulation) == {"gaussian"} else jnp.zeros((len(zeros), len(zeros)))
+        xpm = zeros if pairs is None else pairs
+        return _Sums(zero, zero, zeros, zeros, zeros, xpm, pairs, ErrorEstimates.none(zeros), zero)
 
-def _one_span(
-    line: Line, index: Array, crossing: Crossing, model: SpanModel, first_share: Array, is_one_of_many: Array
-) -> _Sums:
-    """SPM_i = (16/27) γ² (P_i/B_i)² I_ii and XPM_i = Σ_k (32/27) γ² (P_k/B_k)² I_ik."""
-    view = SpanView.of(line, index, crossing)
-    geometry = view.geometry
-    overlaps = model._overlaps(view)
-    count = line.channels.count
+    def _add_stage(self, sums: _Sums, link: PackedLink, stage: Stage, solved: SolvedSpan) -> tuple[_Sums, Array]:
+        span = UniformSpan.of(solved)
+        nli = self._of_span(span, jnp.asarray(stage.span))
+        xpm = matmul(nli.pairs, jnp.ones_like(nli.spm))
+        correction = None
+        if sums.correction is not None:
+            first_share = jnp.where(sums.span_count == 0, FIRST_SPAN_SHARE / stage.repeat, 0)
+            asymptotic = span.pair_strength * many_span_integral(
+                span.geometry, span.grid.integral(jnp.exp(span.log_rho))
+            )
+            correction = first_share * nli.pairs + (jnp.sum(link.stages.repeat) > 1) * asymptotic
+        one = _Sums(
+            span_count=jnp.ones(()),
+            length_km=span.grid.length_km,
+            loss_per_km=matmul(jnp.diff(span.grid.edges), span.loss_per_km),
+            beta2_ps2_km=span.mean_beta2_ps2_km,
+            spm=nli.spm,
+            xpm=xpm if correction is None else nli.pairs,
+            correction=correction,
+            errors=nli.errors,
+            invalid_count=jnp.where(nli.is_valid, 0.0, 1.0),
+        )
+        return jax.tree.map(lambda total, own: total + stage.repeat * own, sums, one), jnp.stack([nli.spm, xpm])
 
-    strength = 16 / 27 * view.gamma_per_w_km**2
-    density_w_thz = crossing.entering_w[:count] / geometry.bandwidth_thz
-    pair_strength = jnp.where(jnp.eye(count, dtype=bool), 0, 2 * strength[:, None] * density_w_thz**2)
-    spm = strength * density_w_thz**2 * overlaps.own
-    pairs = pair_strength * overlaps.cross
-    beta2_ps2_km = geometry.beta2_ps2_km
-    if spliced := view.spliced:
-        pairs *= spliced.pair_factor(geometry, view.grid, jnp.exp(view.log_rho))
-        beta2_ps2_km = matmul(spliced.share, spliced.geometries.beta2_ps2_km)
-    doubts = span_doubts(*jax.lax.stop_gradient((view, overlaps, strength, density_w_thz, pairs)))
-    if set(line.channels.modulation) == {"gaussian"}:
-        return _Sums(spm, matmul(pairs, jnp.ones(count)), None, doubts, beta2_ps2_km)
-    asymptotic = pair_strength * many_span_integral(geometry, view.grid.integral(jnp.exp(view.log_rho)))
-    return _Sums(spm, pairs, first_share * pairs + is_one_of_many * asymptotic, doubts, beta2_ps2_km)
+    def _interference(self, link: PackedLink, sums: _Sums, kept: Array, coherent: Bool[Array, ""]) -> Interference:
+        count = sums.span_count
+        length_km = sums.length_km / count
+        beta2_ps2_km = sums.beta2_ps2_km / count
+        bandwidth_thz = jnp.asarray(link.channels.symbol_rate_gbd / 1e3)
+        epsilon = coherence_exponent(sums.loss_per_km / count, length_km, beta2_ps2_km, bandwidth_thz)
+        spm = sums.spm * jnp.where(coherent, count**epsilon, 1)
+        shortfall = jnp.where(coherent, coherent_excess(sums.errors, count) - (spm - sums.spm), 0)
+        gaussian = Interference(
+            spm, sums.xpm, jnp.zeros_like(spm), sums.errors, shortfall, is_valid=sums.invalid_count == 0
+        )
+        if sums.correction is None:
+            return gaussian
+
+        # At most, every span is corrected as the first is. The asymptotic term can overshoot that.
+        correction = jnp.minimum(sums.correction, FIRST_SPAN_SHARE * sums.xpm)
+        kurtosis = jnp.asarray(link.channels.excess_kurtosis)
+        xpm = jnp.sum(sums.xpm + kurtosis * correction, axis=1)
+        span_phase = FOUR_PI2 * jnp.abs(beta2_ps2_km) * length_km * bandwidth_thz**2
+        error = format_error(kurtosis, spm, jnp.sum(sums.xpm, axis=1) - xpm, shortfall, span_phase, count)
+        excess = jnp.sum(jnp.abs(kurtosis) * (sums.correction - correction), axis=1)
+        return gaussian._replace(xpm=xpm, format_excess=excess, format_error=jax.lax.stop_gradient(error))
 
 
 def coherence_exponent(
@@ -131,3 +212,55 @@ def coherence_exponent(
     alpha = jnp.maximum(loss_per_km, 1e-8)
     spread = alpha * length_km * jnp.arcsinh(jnp.pi**2 / 2 * jnp.abs(beta2_ps2_km) * bandwidth_thz**2 / alpha)
     return jnp.minimum(1, 0.3 * jnp.log1p(6 / jnp.maximum(spread, 0.1)))
+
+
+class PaperModel(SpanModel):
+    """A model that computes the paper's integrals I."""
+
+    @property
+    def _takes_filler(self) -> bool:
+        return not jax.tree.leaves(self)
+
+    @abstractmethod
+    def _integrals(self, span: UniformSpan, index: Int[Array, ""]) -> Integrals: ...
+
+    def _of_span(self, span: UniformSpan, index: Int[Array, ""]) -> SpanNli:
+        """SPM_i = (16/27) γ² (P_i/B_i)² I_ii and XPM_i = Σ_k (32/27) γ² (P_k/B_k)² I_ik."""
+        integrals = self._integrals(span, index)
+        spm = span.strength * span.density_w_thz**2 * integrals.own
+        pairs = span.pair_strength * integrals.cross
+        if span.spliced:
+            pairs *= span.spliced.pair_factor(span.geometry, span.grid, jnp.exp(span.log_rho))
+        return SpanNli(spm, pairs, estimate_errors(*jax.lax.stop_gradient((span, integrals, pairs))))
+
+
+class OwnModel(SpanModel):
+    """A user's model, with checks on what it returns."""
+
+    model: AbstractNli
+    _is_own: ClassVar[bool] = True
+
+    @property
+    def _name(self) -> str:
+        return type(self.model).__name__
+
+    def _of_span(self, span: UniformSpan, index: Int[Array, ""]) -> SpanNli:
+        returned = self.model(SpanView(span.solved))
+        if not isinstance(returned, tuple | list) or len(returned) != 2:
+            raise InputError(f"{self._name} returned {reprlib.repr(returned)}: expected the pair SPM, XPM")
+        count = span.solved.channels.count
+        both = [by_channel(self._name, key, value, count) for key, value in zip(("SPM", "XPM"), returned, strict=True)]
+        (spm, xpm), is_finite = finite_or_zero(jnp.stack(both), span.density_w_thz > 0)
+        is_valid = is_finite & jnp.all((spm >= 0) & (xpm >= 0))
+        return SpanNli(spm, xpm[:, None] * _interferer_shares(span), ErrorEstimates.none(spm), is_valid)
+
+
+def _interferer_shares(span: UniformSpan) -> Float[Array, "channels channels"]:
+    """How a channel's XPM divides among its interferers, as for much walk-off. Only the formats' correction needs it."""
+    geometry = span.geometry
+    least_mismatch = 4 / (geometry.bandwidth_thz[:, None] * geometry.length_km)
+    strengths = span.density_w_thz**2 * geometry.bandwidth_thz * span.square_integral_km
+    own = jnp.eye(len(strengths))
+    weights = (1 - own) * divide(strengths, jnp.max(strengths)) / jnp.hypot(geometry.mismatch, least_mismatch)
+    totals = jnp.sum(weights, axis=1, keepdims=True)
+    return jnp.where(totals > 0, divide(weights, totals), own)

@@ -17,9 +17,9 @@ from jaxtyping import Array, Float
 
 from jaxisrs.errors import InputError, expect
 from jaxisrs.line.profile import Profile
-from jaxisrs.link.numbers import as_count
+from jaxisrs.link.numbers import Numbers, as_count
 from jaxisrs.nli.exponentials import Exponentials, LogRates, Target, misfit_at, squared_errors_on_grid
-from jaxisrs.numerics.arrays import divide, fresh, from_db, matmul
+from jaxisrs.numerics.arrays import divide, fresh, from_db, matmul, standard_promotion
 from jaxisrs.numerics.compiling import quick_jit
 
 if TYPE_CHECKING:  # optax is slow to import, and is needed only while a program is traced
@@ -39,7 +39,7 @@ _MOST_STEPS = 100_000
 _STEPS = 60
 
 
-def checked_steps(optimizer: Any, steps: Any, default: int) -> int:
+def checked_steps(optimizer: object, steps: object, default: int) -> int:
     """Check a user's two arguments. `default` is the number of steps for the default optimizer."""
     if optimizer is not None and not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise InputError(f"optimizer = {reprlib.repr(optimizer)}: expected one of optax's, such as optax.adam(0.1)")
@@ -85,7 +85,7 @@ def _levenberg_marquardt(target: Target, start: LogRates, steps: int) -> Exponen
     )
 
     @partial(jax.checkpoint, prevent_cse=False)  # for a gradient, repeating a step costs less than storing its parts
-    def step(carry: tuple[LogRates, Any], _: None) -> tuple[tuple[LogRates, Any], Exponentials]:
+    def step(carry: tuple[LogRates, optax.OptState], _: None) -> tuple[tuple[LogRates, optax.OptState], Exponentials]:
         log_rates, state = carry
         misfit = misfit_at(target, log_rates)
         moves, state = optimizer.update(misfit.gradient, state, log_rates, curvature=misfit.curvature)
@@ -111,6 +111,7 @@ _solve = jax.custom_jvp(_by_cramers_rule)
 
 
 @_solve.defjvp
+@standard_promotion()
 def _solve_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     """dx = A⁻¹ (db − dA x), which is far less to compile than the derivative of the rule."""
     symmetric, right = primals
@@ -130,7 +131,7 @@ def _descend(target: Target, start: LogRates, steps: int, optimizer: Optimizer) 
         def loss(log_rates: Float[Array, " 3"]) -> Float[Array, ""]:
             return misfit_at(target._replace(rho=rho[:, None]), _bounded(log_rates[:, None])).squared_error[0] / 2
 
-        def step(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        def step(_: Array, carry: tuple[Array, optax.OptState]) -> tuple[Array, optax.OptState]:
             log_rates, state = carry
             value, gradient = jax.value_and_grad(loss)(log_rates)
             moves, state = optimizer.update(gradient, state, log_rates, value=value, grad=gradient, value_fn=loss)
@@ -162,6 +163,12 @@ class ProfileFit(eqx.Module):
         c_b_per_w_km_thz: Likewise C_b, which is NaN without backward pumps.
         residual: The root-mean-square error in ρ along the span, as a share of the root-mean-square ρ.
         length_km: L, a scalar.
+
+    Examples:
+        >>> z_km = np.linspace(0, 80, 81)
+        >>> fit = ji.fit_profile(ji.Profile.from_samples(z_km, 193.4, rho=np.exp(-0.046 * z_km)))
+        >>> print(fit.rho([0, 50]).round(2))
+        [[1.  0.1]]
     """
 
     alpha_per_km: Float[Array, " channels"]
@@ -174,7 +181,8 @@ class ProfileFit(eqx.Module):
     residual: Float[Array, " channels"]
     length_km: Float[Array, ""]
 
-    def rho(self, z_km: Any) -> Float[Array, "channels samples"]:
+    @standard_promotion()
+    def rho(self, z_km: Numbers) -> Float[Array, "channels samples"]:
         """Return the fitted ρ at these distances, shape (samples,)."""
         z_km = jnp.atleast_1d(jnp.asarray(z_km))[:, None]
         forward = -self.t_f * jnp.expm1(-self.alpha_f_per_km * z_km)
@@ -203,13 +211,18 @@ def fit_profile(
             from the best point of a grid, to lower ½ ∫(fit − ρ)² dz/∫ρ² dz. The two amplitudes are solved for exactly.
             Derivatives are then those of the least-squares fit nearest to its result. `None` is Levenberg–Marquardt.
         steps: How many steps it takes. `None` is 60 for the default optimizer, and 200 for another.
+
+    Examples:
+        >>> profile = ji.raman_profile(ji.example("c-band").link)[0]
+        >>> bool(ji.fit_profile(profile).residual.max() < 0.01)
+        True
     """
     if isinstance(profile, list | tuple):
         return tuple(fit_profile(each, optimizer=optimizer, steps=steps) for each in profile)
     return _fit(fresh(expect("profile", profile, Profile)), checked_steps(optimizer, steps, _STEPS), optimizer)
 
 
-@partial(quick_jit, static_argnums=(1, 2))
+@quick_jit
 def _fit(profile: Profile, steps: int, optimizer: "Optimizer | None") -> ProfileFit:
     count = profile.channel_count
     length_km = jnp.asarray(profile.z_km[-1])

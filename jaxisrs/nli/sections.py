@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxisrs.link.stacking import Line, PackedSpan
+from jaxisrs.link import Channels
+from jaxisrs.link.curve import at_frequency
+from jaxisrs.link.stacking import PackedSpan
 from jaxisrs.nli.dispersion import Geometry, floored_beta2_ps2_km, section_geometries
 from jaxisrs.nli.kernels import lags
-from jaxisrs.numerics.arrays import divide, gauss, matmul, thrifty
+from jaxisrs.numerics.arrays import checkpoint_if_large, divide, gauss, matmul
 from jaxisrs.numerics.interpolation import cell
 from jaxisrs.raman.grid import Grid
 
@@ -25,7 +27,7 @@ _NODES_IN_OVERLAP = 24
 _NODES_AT_ONCE = 4_000_000
 _THINNEST_PIECE = 1e-6  # as a share of the span; a thinner one is read at its start
 
-# The equivalent fiber is in doubt where more than these shares lie in sections that it cannot stand for.
+# The equivalent fiber is unreliable where more than these shares lie in sections that it cannot stand for.
 _LEAST_STRETCH = 0.1
 _MOST_ODD_POWER = 0.03
 _MOST_UNDONE_DISPERSION = 0.03
@@ -42,11 +44,11 @@ class Spliced(NamedTuple):
     gamma_ratio: Float[Array, "sections channels"]  # to that mean
 
     @classmethod
-    def of(cls, line: Line, span: PackedSpan) -> "Spliced":
-        geometries = section_geometries(line, span)
+    def of(cls, channels: Channels, span: PackedSpan) -> "Spliced":
+        geometries = section_geometries(channels, span)
         share = span.section_km / span.length_km
         beta2 = floored_beta2_ps2_km(geometries, share)
-        gamma = jax.vmap(lambda fiber: fiber.gamma_per_w_km.at(line.frequency_thz))(span.fibers)
+        gamma = jax.vmap(lambda fiber: at_frequency(fiber.gamma_per_w_km, channels.frequency_thz))(span.fibers)
         mean_gamma = matmul(share, gamma)
         return cls(
             has_joints=span.has_section[1],
@@ -79,7 +81,7 @@ class Spliced(NamedTuple):
         nodes_each = 2 * len(widths) * lag_count * _NODES_IN_OVERLAP
         count = log_rho.shape[-1]
         at_once = min(max(_NODES_AT_ONCE // nodes_each, 1), count)
-        return jax.lax.map(thrifty(of_channel, nodes_each * count // 2), by_channel, batch_size=at_once).T
+        return jax.lax.map(checkpoint_if_large(of_channel, nodes_each * count // 2), by_channel, batch_size=at_once).T
 
     def pair_factor(
         self, geometry: Geometry, grid: Grid, rho: Float[Array, "pieces nodes channels"]
@@ -97,7 +99,7 @@ class Spliced(NamedTuple):
         true = jnp.sum(jax.vmap(of_section)(self.geometries, self.gamma_ratio, self.stretch, energy_km), axis=0)
         return true * jnp.hypot(geometry.mismatch, least) / equivalent_km
 
-    def is_in_doubt(self, grid: Grid, rho: Float[Array, "pieces nodes channels"]) -> Bool[Array, " channels"]:
+    def is_unreliable(self, grid: Grid, rho: Float[Array, "pieces nodes channels"]) -> Bool[Array, " channels"]:
         """Where a section undoes the others' dispersion, or has almost none."""
         power_share = self.by_section(grid, rho) / grid.integral(rho)
         dispersion_share = self.share[:, None] * self.stretch

@@ -1,8 +1,9 @@
 """Small array operations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial, wraps
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +14,24 @@ from numpy.polynomial import Chebyshev, Polynomial
 from jaxisrs.constants import DB_PER_NEPER
 
 T = TypeVar("T")
+Carry = TypeVar("Carry")
+Step = TypeVar("Step", bound=Callable)
 
 # GPUs round the factors of a float32 product to ten bits, unless they are asked not to.
 matmul = partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 # atan(t)/t as a polynomial in t², within 1e-10 up to t = 1.
 _SERIES = Chebyshev.interpolate(lambda s: np.arctan(np.sqrt(s)) / np.sqrt(s), 11, [0, 1]).convert(kind=Polynomial).coef
+
+
+@contextmanager
+def standard_promotion() -> Iterator[None]:
+    """JAX's default rules for ranks and dtypes, which this code is written for, whatever the caller has set.
+
+    A rule for a derivative is traced after its function has returned, so it needs this too.
+    """
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def from_db(db: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -54,7 +67,7 @@ def gauss(count: int) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, " 
     return (nodes + 1) / 2, weights / 2
 
 
-def pick(stacked: Any, index: Any) -> Any:
+def pick(stacked: T, index: Any) -> T:
     """One entry of a pytree whose leaves are stacked along their first axis."""
 
     def entry(leaf: Any) -> Any:
@@ -70,7 +83,7 @@ def pick(stacked: Any, index: Any) -> Any:
     return jax.tree.map(entry, stacked)
 
 
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, stacked: Any) -> tuple[Any, Any]:
+def scan(step: Callable[[Carry, Any], tuple[Carry, T]], carry: Carry, stacked: object) -> tuple[Carry, T]:
     """`jax.lax.scan`. A single pass makes no loop, which is quicker to compile and to differentiate."""
     if len(jax.tree.leaves(stacked)[0]) > 1:
         return jax.lax.scan(step, carry, stacked)
@@ -92,9 +105,9 @@ def cached_table(build: Callable[[int], np.ndarray]) -> Callable[[int], np.ndarr
     return wraps(build)(lambda count: fresh(built(count)))
 
 
-def thrifty(step: Callable[..., Any], values_held: int) -> Callable[..., Any]:
+def checkpoint_if_large(step: Step, values_held: int) -> Step:
     """A loop's `step`, recomputed in reverse mode where keeping every pass would take too much memory."""
-    return jax.checkpoint(step, prevent_cse=False) if values_held > 2_000_000 else step
+    return cast(Step, jax.checkpoint(step, prevent_cse=False)) if values_held > 2_000_000 else step
 
 
 def spread_over_rows(count: int, *rows: Float[Array, " columns"]) -> tuple[Float[Array, "count columns"], ...]:
@@ -111,7 +124,7 @@ def column_sums(*matrices: Float[Array, "rows columns"]) -> tuple[Float[Array, "
 
 
 @column_sums.defjvp
-def _column_sums_jvp(matrices: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Any, Any]:
+def _column_sums_jvp(matrices: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[tuple, tuple]:
     return column_sums(*matrices), tuple(jnp.sum(change, axis=0) for change in changes)
 
 
@@ -126,6 +139,6 @@ def arctan_of_ratio(top: Float[Array, "*#shape"], bottom: Float[Array, "*#shape"
 
 
 arctan_of_ratio.defjvps(
-    lambda change, _angle, top, bottom: change * (bottom / (top**2 + bottom**2)),
-    lambda change, _angle, top, bottom: -change * (top / (top**2 + bottom**2)),
+    standard_promotion()(lambda change, _angle, top, bottom: change * (bottom / (top**2 + bottom**2))),
+    standard_promotion()(lambda change, _angle, top, bottom: -change * (top / (top**2 + bottom**2))),
 )

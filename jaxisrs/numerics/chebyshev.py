@@ -1,5 +1,6 @@
 """Polynomials through Chebyshev nodes on [0, 1], and a change of variable that crowds nodes toward both ends."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -58,10 +59,10 @@ class Grading(NamedTuple):
     near: Any
     far: Any
 
-    def stretched(self, u: Any, xp: Any = jnp) -> Any:
+    def stretched(self, u: Any, xp: ModuleType = jnp) -> Any:
         return xp.log((u + self.near) / (1 - u + self.far))
 
-    def between(self, start: Any, end: Any, t: Any, xp: Any = jnp) -> tuple[Any, Any]:
+    def between(self, start: Any, end: Any, t: Any, xp: ModuleType = jnp) -> tuple[Any, Any]:
         """The u that lies the share t of the way in s from `start` to `end`, and du/dt."""
         first = self.stretched(start, xp)
         last = self.stretched(end, xp)
@@ -69,7 +70,7 @@ class Grading(NamedTuple):
         width = 1 + self.near + self.far
         return width * logistic - self.near, width * logistic * (1 - logistic) * (last - first)
 
-    def share(self, u: Any, xp: Any = jnp) -> Any:
+    def share(self, u: Any, xp: ModuleType = jnp) -> Any:
         """The inverse of `between(0, 1, t)`."""
         first = self.stretched(0.0, xp)
         last = self.stretched(1.0, xp)

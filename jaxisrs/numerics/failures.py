@@ -4,6 +4,7 @@ A mask sends a failed result a cotangent of 0, and 0 × NaN is NaN. So a computa
 stand-ins, and only its result becomes NaN.
 """
 
+import reprlib
 from typing import TypeVar
 
 import jax
@@ -11,6 +12,8 @@ import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Bool, Float
+
+from jaxisrs.errors import InputError
 
 T = TypeVar("T")
 
@@ -22,6 +25,26 @@ def stand_in(value: Float[Array, "*shape"], substitute: Float[Array, "*shape"]) 
 
 
 stand_in.defjvps(lambda change, *_: change, None)
+
+
+def by_channel(name: str, key: str, value: object, count: int) -> Float[Array, " channels"]:
+    """What a user's class has returned, as one real number for each channel."""
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        array = None
+    if array is None or jnp.iscomplexobj(array) or array.dtype == bool:
+        raise InputError(f"{name} returned {key} = {reprlib.repr(value)}: expected real numbers")
+    if array.shape not in ((), (1,), (count,)):
+        raise InputError(f"{name} returned {key} of shape {array.shape}: expected one number, or shape ({count},)")
+    return jnp.broadcast_to(array.astype(float), (count,))
+
+
+def finite_or_zero(values: Float[Array, "*shape"], counted: Bool[Array, "*#shape"]) -> tuple[Array, Bool[Array, ""]]:
+    """The `counted` values with 0 standing in where they are not finite, and whether all of them are finite."""
+    values = jnp.where(counted, values, 0)
+    is_finite = jnp.isfinite(values)
+    return stand_in(values, jnp.where(is_finite, values, 0)), jnp.all(is_finite)
 
 
 def nan_unless(valid: Bool[Array, ""], values: T) -> T:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxisrs.numerics.arrays import for_any_member, is_single, matmul
+from jaxisrs.numerics.arrays import for_any_member, is_single, matmul, standard_promotion
 
 Map = Callable[[Array], Array]
 
@@ -143,6 +143,7 @@ def with_implicit_derivative(image: Map, solve: Callable[[], tuple[Array, Array]
     )
 
 
+@standard_promotion()
 def _solve_linear(linear: Map, right: Array) -> Array:
     """Solve linear(x) = right, or give NaN."""
     size = jnp.max(jnp.abs(right))

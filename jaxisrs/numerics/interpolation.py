@@ -1,6 +1,7 @@
 """Linear interpolation. It is written out because `jnp.interp` loops, which is several times slower on a CPU."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxisrs.numerics.arrays import divide
@@ -9,7 +10,9 @@ _MOST_COMPARISONS = 40_000  # up to here, comparing with every point runs as fas
 
 
 def interpolate(
-    x: Float[Array, "*shape"], points: Float[Array, " points"], values: Float[Array, " points"]
+    x: Float[Array, "*shape"],
+    points: Float[Array | np.ndarray, " points"],
+    values: Float[Array | np.ndarray, " points"],
 ) -> Float[Array, "*shape"]:
     """The line through rising `points`, which may repeat. It holds its end values."""
     slopes = jnp.append(divide(jnp.diff(values), jnp.diff(points)), 0)
@@ -33,7 +36,7 @@ def interpolate_even(position: Float[Array, "*shape"], values: Float[Array, "poi
     return below + share.reshape(share.shape + (1,) * (values.ndim - 1)) * (above - below)
 
 
-def _last_at_or_below(x: Float[Array, "*shape"], points: Float[Array, " points"]) -> Int[Array, "*shape"]:
+def _last_at_or_below(x: Float[Array, "*shape"], points: Float[Array | np.ndarray, " points"]) -> Int[Array, "*shape"]:
     if jnp.size(x) * len(points) <= _MOST_COMPARISONS:
         return jnp.sum(jnp.asarray(x)[..., None] >= points[1:], axis=-1, dtype=jnp.int32)
     rounds = (len(points) - 1).bit_length()
@@ -44,5 +47,5 @@ def _last_at_or_below(x: Float[Array, "*shape"], points: Float[Array, " points"]
     return index
 
 
-def _take(values: Array, index: Array) -> Array:
+def _take(values: Array | np.ndarray, index: Array) -> Array:
     return jnp.asarray(values).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxisrs.constants import DB_PER_NEPER
-from jaxisrs.link.stacking import PackedFiber, PackedSpan
+from jaxisrs.link import Fiber
+from jaxisrs.link.stacking import PackedSpan
 from jaxisrs.numerics import chebyshev
 from jaxisrs.numerics.arrays import divide, matmul, pick
 from jaxisrs.numerics.chebyshev import Grading
@@ -17,6 +18,8 @@ from jaxisrs.numerics.chebyshev import Grading
 # Nodes crowd into this many e-foldings of the fastest change that can happen at each end.
 _GRADED_FOLDINGS = 10.0
 _SLOWEST_RATE_PER_KM = 0.1
+
+Field = Float[Array, "pieces nodes waves"]
 
 
 class Grid(NamedTuple):
@@ -38,33 +41,29 @@ class Grid(NamedTuple):
     def weight_km(self) -> Float[Array, "pieces nodes"]:
         return self.stretch_km * chebyshev.integration_matrix(self.node_count)[-1]
 
-    def integral(self, values: Float[Array, "pieces nodes waves"]) -> Float[Array, " waves"]:
+    def integral(self, values: Field) -> Float[Array, " waves"]:
         """∫ values dz over the span."""
         return matmul(self.weight_km.ravel(), values.reshape(self.z_km.size, -1))
 
-    def running_integral(self, values: Float[Array, "pieces nodes waves"]) -> Float[Array, "pieces nodes waves"]:
+    def running_integral(self, values: Field) -> Field:
         """∫ values dz from the input to each node."""
         matrix = chebyshev.integration_matrix(self.node_count) * self.stretch_km[:, None, :]
         return chain_pieces(matmul(matrix[0], values[0])[None] if len(values) == 1 else matmul(matrix, values))
 
-    def accumulated(self, rate_per_km: Float[Array, "#pieces waves"]) -> Float[Array, "pieces nodes waves"]:
+    def accumulated(self, rate_per_km: Float[Array, "#pieces waves"]) -> Field:
         """The running integral of a rate that is constant in each piece."""
         if len(rate_per_km) == 1:
             return rate_per_km * self.z_km[..., None]
         return chain_pieces(rate_per_km[:, None] * (self.z_km - self.z_km[:, :1])[..., None])
 
-    def sample_evenly(
-        self, values: Float[Array, "pieces nodes waves"], count: int
-    ) -> Float[Array, "pieces count waves"]:
+    def sample_evenly(self, values: Field, count: int) -> Float[Array, "pieces count waves"]:
         """The values at even steps through each piece, from end to end."""
         at = self.grading.stretched(self.edges[:-1, None] + jnp.diff(self.edges)[:, None] * np.linspace(0, 1, count))
         width = at[:, -1:] - at[:, :1]
         t = jnp.clip((at - at[:, :1]) / jnp.maximum(width, 1e-6), 0, 1)
         return matmul(chebyshev.basis(t, self.node_count), values)
 
-    def interpolate(
-        self, values: Float[Array, "pieces nodes waves"], at: Float[Array, " n"]
-    ) -> Float[Array, "n waves"]:
+    def interpolate(self, values: Field, at: Float[Array, " n"]) -> Float[Array, "n waves"]:
         """The values at any shares of the length."""
         piece = jnp.sum(at[:, None] > self.edges[1:-1], axis=1)
         ends = self.grading.stretched(self.edges)
@@ -72,7 +71,7 @@ class Grid(NamedTuple):
         return jnp.sum(chebyshev.basis(t, self.node_count)[..., None] * values[piece], axis=1)
 
 
-def chain_pieces(sums: Float[Array, "pieces nodes waves"]) -> Float[Array, "pieces nodes waves"]:
+def chain_pieces(sums: Field) -> Field:
     """Turn sums that run through each piece into sums that run through the span."""
     if len(sums) == 1:
         return sums
@@ -89,12 +88,14 @@ class Pieces(NamedTuple):
 
 
 def cut_into_pieces(span: PackedSpan) -> Pieces:
+    if not span.has_pieces:
+        return Pieces(jnp.arange(2.0), jnp.zeros(1), jnp.zeros(1, jnp.int32))
     joints = jnp.where(span.has_section[1:], jnp.cumsum(span.section_km[:-1]) / span.length_km, 1)
-    cuts = jnp.concatenate([span.at_km / span.length_km, joints])
-    cuts = jnp.where(cuts > 1, 1, cuts)  # by rounding
+    cuts = jnp.concatenate([span.losses.at_km / span.length_km, joints])
+    cuts = jnp.where(cuts > 1, 1, cuts)  # padding, or rounding
     order = jnp.argsort(cuts)
-    cut_db = jnp.concatenate([span.db, jnp.zeros_like(joints)])[order]
-    is_joint = order >= len(span.db)
+    cut_db = jnp.concatenate([span.losses.db, jnp.zeros_like(joints)])[order]
+    is_joint = order >= len(span.losses.db)
     return Pieces(
         edges=jnp.concatenate([jnp.zeros(1), cuts[order], jnp.ones(1)]),
         point_loss=jnp.cumsum(jnp.pad(cut_db, (1, 0))) / DB_PER_NEPER,
@@ -103,10 +104,10 @@ def cut_into_pieces(span: PackedSpan) -> Pieces:
 
 
 def in_each_piece(
-    span: PackedSpan, of_fiber: Callable[[PackedFiber], Float[Array, "*shape"]]
+    span: PackedSpan, of_fiber: Callable[[Fiber], Float[Array, "*shape"]]
 ) -> Float[Array, "#pieces *shape"]:
     """A property of each piece's fiber. A span of one fiber gives one entry for all its pieces."""
-    if len(span.section_km) == 1:
+    if not span.has_joints:
         return of_fiber(pick(span.fibers, 0))[None]
     return jax.vmap(of_fiber)(span.fibers)[cut_into_pieces(span).section]
 

@@ -2,83 +2,95 @@
 
 import reprlib
 import warnings
-from collections import Counter
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
-from jaxisrs.errors import InputError, ValidityWarning, as_flag, expect
-from jaxisrs.line.packing import pack, with_round_shapes
+from jaxisrs.errors import InputError, OwnModelError, SolveError, ValidityWarning, as_flag, expect
+from jaxisrs.line.packing import PackedLink, pack
 from jaxisrs.line.profile import Profile, stack_measured
-from jaxisrs.line.propagation import Propagation, propagate
+from jaxisrs.line.propagation import SolvedStage, propagate
 from jaxisrs.line.status import NODE_COUNTS, Status, is_possible, known, refine, status_of, within_ranges
 from jaxisrs.link import Link
-from jaxisrs.link.numbers import is_traced
-from jaxisrs.link.ranges import RANGES, checked_scalar
-from jaxisrs.link.stacking import Line
+from jaxisrs.link.link import own_amplifiers
+from jaxisrs.link.numbers import Leaf, as_leaf, is_traced
+from jaxisrs.link.ranges import RANGES, Range
+from jaxisrs.link.record import Record, number, unchecked
 from jaxisrs.nli.closed_form import ClosedForm, Published
 from jaxisrs.nli.egn.model import Egn
 from jaxisrs.nli.formats import bits_per_symbol
-from jaxisrs.nli.integral import Integral, check_prepared
-from jaxisrs.nli.model import NliModel, SpanModel
-from jaxisrs.numerics.arrays import fresh, from_db, to_db
+from jaxisrs.nli.integral import Integral
+from jaxisrs.nli.model import AbstractNli, LineModel, OwnModel
+from jaxisrs.numerics.arrays import fresh, from_db, standard_promotion, to_db
 from jaxisrs.numerics.compiling import is_staging, quick_jit
 from jaxisrs.numerics.failures import nan_unless
-from jaxisrs.snr.result import CHANNEL_KEYS, OCCASIONAL_KEYS, Result
-from jaxisrs.snr.validity import find_warnings, warning_sentences
-
-# Cutting on the host takes 2 ms. A program is far quicker, but must be compiled for each count of channels.
-_CUTS_ON_THE_HOST = 20
-
-_cuts_by_count: Counter[int] = Counter()
-
-MODELS = {"closed-form": ClosedForm, "published": Published, "integral": Integral, "egn": Egn}
+from jaxisrs.snr.result import Result, without_filler
+from jaxisrs.snr.validity import SpanFlags, find_warnings, span_flags, warning_sentences
 
 OSNR_BANDWIDTH_THZ = 0.0125
+NLI_MODELS = {"closed-form": ClosedForm, "published": Published, "integral": Integral, "egn": Egn}
 
 
-def first_channels(result: Result, count: int) -> Result:
-    _cuts_by_count[count] += 1
-    if _cuts_by_count[count] > _CUTS_ON_THE_HOST:
-        return _compiled_cut(result, count)
-    return jax.device_put(_cut(jax.device_get(result), count))
+class Model(Record):
+    """The `[model]` table of a scenario: the options of `evaluate`.
+
+    Args:
+        nli: `"closed-form"`, `"published"`, `"integral"` or `"egn"`. It may be an `AbstractNli`, though not in a file.
+        coherent: Whether SPM adds coherently from span to span.
+        gap_db: How far the coding falls short of capacity, in dB of SNR.
+        droop: Whether noise takes a share of each amplifier's power, as it does on a long line.
+
+    Examples:
+        >>> ji.example("c-band").replace(model=ji.Model(nli="integral", gap_db=1.5)).model
+        Model(nli='integral', coherent=True, gap_db=1.5, droop=False)
+    """
+
+    nli: Any = "closed-form"
+    coherent: bool = True
+    gap_db: float = number(Range((0, 30)), 0.0)
+    droop: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.nli, AbstractNli) and not (isinstance(self.nli, str) and self.nli in NLI_MODELS):
+            classes = ", ".join(f"{model.__name__}()" for model in NLI_MODELS.values())
+            raise InputError(
+                f"nli = {reprlib.repr(self.nli)}: expected one of {', '.join(NLI_MODELS)}, "
+                f"or in Python {classes} or an AbstractNli"
+            )
+        self._convert_numbers()
+        as_flag("coherent", self.coherent)
+        as_flag("droop", self.droop)
+        for key, value in vars(self).items():
+            if isinstance(value, Leaf | np.generic) and not is_traced(value):
+                setattr(self, key, value.item())
+
+    def __repr__(self) -> str:
+        return f"Model({', '.join(f'{key}={value!r}' for key, value in vars(self).items())})"
 
 
-def _cut(result: Result, count: int) -> Result:
-    columns = [*(getattr(result, key) for key in CHANNEL_KEYS + OCCASIONAL_KEYS), *result.warnings.as_dict().values()]
-    cut = {id(column): column[:count] for column in columns}
-    return jax.tree.map(lambda leaf: cut.get(id(leaf), leaf), result)
-
-
-_compiled_cut = jax.jit(_cut, static_argnums=1)
-
-
-def as_model(nli: Any) -> NliModel:
-    if isinstance(nli, str) and nli in MODELS:
-        return MODELS[nli]()
-    if not isinstance(nli, NliModel):
-        classes = ", ".join(f"{model.__name__}()" for model in MODELS.values())
-        raise InputError(f"nli = {reprlib.repr(nli)}: expected {classes}, or one of {', '.join(MODELS)}")
-    return nli
-
-
-class _Options(NamedTuple):
-    coherent: Any
-    gap_db: Any
-    droop: Any
+def runnable(model: Model) -> Model:
+    """The model as a program takes it: with a `LineModel` for `nli`, and arrays, whose values compile nothing."""
+    nli = NLI_MODELS[model.nli]() if isinstance(model.nli, str) else model.nli
+    if not isinstance(nli, LineModel) or not type(nli).__call__.__module__.startswith("jaxisrs."):
+        nli = OwnModel(nli)
+    options = {
+        key: value if is_traced(value) else np.asarray(value) for key, value in vars(model).items() if key != "nli"
+    }
+    return unchecked(model, nli=fresh(nli), **options)
 
 
 def evaluate(
     link: Link,
     *,
-    nli: NliModel | str = ClosedForm(),  # noqa: B008 (immutable)
+    nli: AbstractNli | str = ClosedForm(),  # noqa: B008 (immutable)
     coherent: bool = True,
-    gap_db: Any = 0.0,
+    gap_db: float = 0.0,
     throw: bool = True,
     profile: Profile | Sequence[Profile] | None = None,
     nodes: int | None = None,
@@ -90,8 +102,8 @@ def evaluate(
 
     Args:
         link: The `Link`.
-        nli: `ClosedForm()`, `Published()`, `Integral()` or `Egn()`, or the name `"closed-form"`, `"published"`,
-            `"integral"` or `"egn"`.
+        nli: `ClosedForm()`, `Published()`, `Integral()`, `Egn()` or an `AbstractNli` of your own, or the name
+            `"closed-form"`, `"published"`, `"integral"` or `"egn"`.
         coherent: Whether SPM adds coherently from span to span.
         gap_db: Lowers each SNR in the throughput, for codes that fall short of capacity.
         throw: Whether a failed solve raises, and warnings are issued. Nothing can raise under `jit` or `vmap`. There,
@@ -106,79 +118,117 @@ def evaluate(
     Raises:
         InputError: A `ValueError`, for bad input.
         SolveError: If the Raman equations found no solution that passed its checks.
-    """
-    by_repeat = isinstance(profile, list | tuple) and len(profile) > len(expect("link", link, Link).spans)
-    line = pack(expect("link", link, Link), by_repeat)
-    gap_db = checked_scalar("gap_db", gap_db)
-    model, profile = fresh((as_model(nli), profile))
-    options = _Options(as_flag("coherent", coherent), gap_db, as_flag("droop", droop))
-    measured, covers = (None, True) if profile is None else stack_measured(profile, line, by_repeat)
-    valid = is_possible(line) & check_prepared(model, line, throw) & covers & RANGES["gap_db"].holds(gap_db)
 
-    # Samples may hold detail that a solved profile lacks.
-    node_counts = NODE_COUNTS if profile is None else NODE_COUNTS[2:]
-    arguments = (model, options, measured, valid)
-    if is_staging(jax.tree.leaves((line, arguments))) or not _takes_any_shape(model):
-        result = refine(line, partial(_evaluate, within_ranges(line), *arguments), nodes, throw, node_counts)
-    else:
-        padded = refine(line, partial(_evaluate, with_round_shapes(line), *arguments), nodes, throw, node_counts)
-        result = first_channels(padded, line.channels.count)
+    Examples:
+        >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
+        >>> link = ji.Link(channels, ji.Span("ssmf", 80, repeat=10, amplifier=ji.Amplifier(5)))
+        >>> print(ji.evaluate(link).snr_db.min().round(1))
+        18.9
+    """
+    model = Model(nli, coherent, gap_db, droop)
+    result = evaluate_with(expect("link", link, Link), model, throw, nodes, profile, may_be_masked=True)
     if throw and not is_traced(result.warnings) and (frequency_thz := known(result.frequency_thz)) is not None:
         for message in warning_sentences(result.warnings, frequency_thz):
             warnings.warn(message, ValidityWarning, stacklevel=2)
     return result
 
 
-def _takes_any_shape(model: NliModel) -> bool:
-    """Whether dark channels leave the model's numbers exactly as they are, and it holds nothing of the line's shape."""
-    return isinstance(model, SpanModel) and not jax.tree.leaves(model)
+@standard_promotion()
+def evaluate_with(
+    link: Link,
+    model: Model,
+    throw: bool = False,
+    nodes: int | None = None,
+    profile: Profile | Sequence[Profile] | None = None,
+    may_be_masked: bool = False,
+) -> Result:
+    """`evaluate` with its options as one value, and with no warning issued.
+
+    `may_be_masked` keeps impossible input from spreading NaN in a gradient, which takes longer to compile.
+    """
+    model = runnable(model)
+    rounds = model.nli._takes_filler and not is_staging(jax.tree.leaves((link, model, profile)))
+    packed = pack(link, rounds=rounds, by_repeat=isinstance(profile, list | tuple) and len(profile) > len(link.spans))
+    measured, covers = (None, True) if profile is None else stack_measured(fresh(profile), packed)
+    valid = (
+        is_possible(packed)
+        & model.nli._fits(packed, throw)
+        & covers
+        & RANGES["gap_db"].holds(as_leaf("gap_db", model.gap_db))
+    )
+    # Samples may hold detail that a solved profile lacks.
+    node_counts = NODE_COUNTS if profile is None else NODE_COUNTS[2:]
+    compute = partial(_evaluate, within_ranges(packed) if may_be_masked else packed, model, measured, valid)
+    result = refine(packed, compute, nodes, throw, node_counts, model.nli._name)
+    return without_filler(result, link.channels.count) if packed.channels.count > link.channels.count else result
 
 
-@partial(quick_jit, static_argnums=5)
+def check_own_classes(link: Link, model: Model) -> None:
+    """Raise, with its name, if a user's class fails on this link. A search or a batch would show only NaN."""
+    if own_amplifiers(link) or runnable(model).nli._is_own:
+        try:
+            evaluate_with(link, model, throw=True)
+        except SolveError as error:
+            if isinstance(error, OwnModelError):
+                raise
+
+
+class _Kept(NamedTuple):
+    """Of each stage."""
+
+    nli: object
+    span_gain_db: Float[Array, " channels"]
+    output_mw: Float[Array, " channels"]
+    flags: SpanFlags
+
+
+@quick_jit
 def _evaluate(
-    line: Line, model: NliModel, options: _Options, measured: Profile | None, valid: Array, node_count: int
+    link: PackedLink, model: Model, measured: Profile | None, valid: Bool[Leaf, ""], node_count: int
 ) -> tuple[Result, Array]:
-    channels = line.channels
-    propagation = propagate(line, node_count, measured)
-    crossing, inner, last = propagation
-    nli = model._interference(line, crossing, options.coherent)
-    counts = line.stages.repeat[:, None]
-    ase = jnp.sum(counts * crossing.raman_ase + (counts - 1) * inner.noise + last.noise, axis=0)
-    rayleigh = jnp.sum(counts * crossing.double_rayleigh, axis=0)
+    nli_model: LineModel = model.nli._for_link(link)
+
+    def visit(sums: object, solved: SolvedStage) -> tuple[object, _Kept]:
+        sums, kept = nli_model._add_stage(sums, link, solved.stage, solved.fiber)
+        return sums, _Kept(kept, solved.fiber.gain_db, solved.amplified.output_mw, span_flags(link, solved))
+
+    state, checks, sums, kept = propagate(link, node_count, visit, nli_model._empty_sums(link), measured)
+    nli = nli_model._interference(link, sums, kept.nli, jnp.asarray(model.coherent))
+
+    channels = link.channels
+    lit = state.lit
+    bandwidth_thz = channels.symbol_rate_gbd / 1e3
     transceiver = from_db(-jnp.asarray(channels.transceiver_snr_db))
-    optical = _drooped(nli.total + ase + rayleigh, jnp.sum(line.stages.repeat), options.droop & line.lit)
+    optical = _drooped(nli.total + state.ase + state.rayleigh, jnp.sum(link.stages.repeat), model.droop & lit)
     noises = {
         "snr_spm_db": nli.spm,
         "snr_xpm_db": nli.xpm,
         "snr_fwm_db": nli.fwm,
         "snr_nli_db": nli.total,
-        "snr_ase_db": ase,
-        "snr_drb_db": rayleigh,
+        "snr_ase_db": state.ase,
+        "snr_drb_db": state.rayleigh,
         "snr_trx_db": transceiver,
-        "osnr_db": ase * OSNR_BANDWIDTH_THZ / line.bandwidth_thz,
+        "osnr_db": state.ase * OSNR_BANDWIDTH_THZ / bandwidth_thz,
         "gsnr_db": optical,
         "snr_db": optical + transceiver,
     }
-    snrs_db = jnp.where(line.lit, -to_db(jnp.stack(list(noises.values()))), -jnp.inf)
-    bits = bits_per_symbol(from_db(-options.gap_db) / (optical + transceiver), channels.modulation)
+    snrs_db = jnp.where(lit, -to_db(jnp.stack(list(noises.values()))), -jnp.inf)
+    bits = bits_per_symbol(from_db(-jnp.asarray(model.gap_db)) / (optical + transceiver), channels.modulation)
     values = dict(zip(noises, snrs_db, strict=True)) | {
-        "margin_db": jnp.where(line.lit, snrs_db[-1] - channels.required_snr_db, -jnp.inf),
-        "span_gain_db": crossing.gain_db[0],
-        "throughput_tbps": 2 * jnp.sum(jnp.where(line.lit, line.bandwidth_thz * bits, 0)),
-        "amplifier_output_dbm": _amplifier_output_dbm(line, propagation),
+        "margin_db": jnp.where(lit, snrs_db[-1] - channels.required_snr_db, -jnp.inf),
+        "span_gain_db": kept.span_gain_db[0],
+        "throughput_tbps": 2 * jnp.sum(jnp.where(lit, bandwidth_thz * bits, 0)),
+        "amplifier_output_dbm": _amplifier_output_dbm(link, kept.output_mw),
     }
-
-    finite = jnp.all(jnp.isfinite(optical) | ~line.lit)
-    status = status_of(valid, crossing.solution.error_db, finite)
+    status = status_of(valid, checks, jnp.all(jnp.isfinite(optical) | ~lit), nli.is_valid)
     converged = status == Status.SOLVED
-    cautions = find_warnings(line, propagation, nli, optical + transceiver)
     return Result(
         frequency_thz=jnp.asarray(channels.frequency_thz),
         wavelength_nm=jnp.asarray(LIGHT_SPEED_NM_THZ / channels.frequency_thz),
-        launch_dbm=jnp.where(line.lit, crossing.launch_dbm[0], -jnp.inf),
-        solver_error_db=jnp.max(crossing.solution.error_db),
+        launch_dbm=jnp.where(lit, link.launch_dbm[0], -jnp.inf),
+        solver_error_db=checks.error_db,
         converged=converged,
-        warnings=jax.tree.map(lambda flag: flag & converged, cautions),
+        warnings=find_warnings(kept.flags, nli, optical + transceiver, lit & converged),
         **nan_unless(converged, values),
     ), status
 
@@ -189,8 +239,12 @@ def _drooped(noise: Float[Array, " channels"], span_count: Array, applies: Array
     return jnp.where(applies, drooped, noise)
 
 
-def _amplifier_output_dbm(line: Line, propagation: Propagation) -> Float[Array, "spans amplifiers"]:
-    inner_dbm = propagation.inner.output_dbm
-    last_dbm = propagation.last.output_dbm
-    by_stage = jnp.where((line.stages.repeat[:, None] > 1) & (inner_dbm > last_dbm), inner_dbm, last_dbm)
-    return jax.ops.segment_max(by_stage, line.stages.span, len(line.spans.length_km), indices_are_sorted=True)
+def _amplifier_output_dbm(
+    link: PackedLink, output_mw: Float[Array, "stages channels"]
+) -> Float[Array, "spans amplifiers"]:
+    """The highest over each span's repeats."""
+    span_count = len(link.carried)
+    if len(output_mw) == span_count:
+        return to_db(jnp.sum(link.carried * output_mw[:, None], axis=-1))
+    by_stage_mw = jnp.sum(jnp.asarray(link.carried)[link.stages.span] * output_mw[:, None], axis=-1)
+    return to_db(jax.ops.segment_max(by_stage_mw, link.stages.span, span_count, indices_are_sorted=True))

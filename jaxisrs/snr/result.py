@@ -4,10 +4,12 @@ from html import escape
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxisrs.link.numbers import is_traced
+from jaxisrs.link.record import unchecked
 from jaxisrs.snr.validity import Warnings, warning_sentences
 
 if TYPE_CHECKING:
@@ -61,6 +63,14 @@ class Result(eqx.Module):
         warnings: The channels that each `Warnings` cause affects.
         snr_fwm_db: From four-wave mixing alone, which only `Egn` computes.
         margin_db: `snr_db` less the channel's `required_snr_db`. It is `inf` where nothing is required.
+
+    Examples:
+        >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
+        >>> result = ji.evaluate(ji.Link(channels, ji.Span("ssmf", 80, repeat=10, amplifier=ji.Amplifier(5))))
+        >>> result
+        Result(8 channels, throughput 6.49 Tb/s, SNR 18.94 to 19.18 dB)
+        >>> result.to_pandas().shape
+        (8, 13)
     """
 
     frequency_thz: Float[Array, " channels"]
@@ -135,6 +145,14 @@ def shortfall(result: Result) -> str:
     lit = np.isfinite(np.asarray(result.launch_dbm))
     missed = 0 if result.margin_db is None else np.sum(np.asarray(result.margin_db)[lit] < -_ROUNDING_DB)
     return f"the required SNR is missed in {missed} of {lit.sum()} lit channels" if missed else ""
+
+
+def without_filler(result: Result, count: int) -> Result:
+    """The first `count` channels. They are cut on the host, since a program would compile for each count."""
+    result = jax.device_get(result)
+    flags = {cause: flag[:count] for cause, flag in result.warnings.as_dict().items()}
+    columns = {key: getattr(result, key)[:count] for key in CHANNEL_KEYS + OCCASIONAL_KEYS}
+    return jax.device_put(unchecked(result, warnings=unchecked(result.warnings, **flags), **columns))
 
 
 def messages_by_cause(result: Result) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """Warnings that a result lies near or past the edge of a model's validity."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,12 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxisrs.constants import LIGHT_SPEED_NM_THZ, MAX_USUAL_GAIN_DB
-from jaxisrs.line.propagation import CURVES, Propagation
-from jaxisrs.link.stacking import Line
+from jaxisrs.constants import MAX_USUAL_GAIN_DB
+from jaxisrs.line.packing import PackedLink
+from jaxisrs.line.propagation import SolvedStage
+from jaxisrs.link import Amplifier, Fiber, Span
+from jaxisrs.link.curve import is_past_end
+from jaxisrs.link.numbers import Leaf
+from jaxisrs.link.record import curve_keys, number_fields
+from jaxisrs.link.stacking import is_given
 from jaxisrs.nli.model import Interference
+from jaxisrs.raman.medium import raman_reference_thz
+from jaxisrs.raman.neglected import ase_depletion_db, matched_to_a_pump
+from jaxisrs.raman.solver import SolvedSpan
 
-# Each is the share of a channel's NLI that may be in doubt without a warning.
+CURVES = (*curve_keys(Fiber), *curve_keys(Span), *curve_keys(Amplifier))
+# Each is the share of a channel's NLI that may be in error without a warning.
 _CLOSED_FORM_SHARE = 0.095
 _MIXING_SHARE = 0.12
 _COHERENCE_SHARE = 0.1
@@ -69,6 +79,13 @@ class Warnings(eqx.Module):
     """For each cause, the channels that it affects: boolean arrays of shape (channels,).
 
     `Result.warning_messages()` says them in words. `docs/accuracy.md` gives each one's threshold.
+
+    Examples:
+        >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
+        >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5, max_output_dbm=7)))
+        >>> flags = ji.evaluate(link, throw=False).warnings
+        >>> [cause for cause, channels in flags.as_dict().items() if channels.any()]
+        ['amplifier_overload']
     """
 
     poor_fit: Bool[Array, " channels"]
@@ -99,45 +116,75 @@ class Warnings(eqx.Module):
         return jnp.any(jnp.stack(list(self.as_dict().values())), axis=(0, -1))
 
 
+class SpanFlags(NamedTuple):
+    """The warnings that arise in one span."""
+
+    by_cause: Mapping[str, Bool[Leaf, " channels"]]
+    past_end: Bool[Array, "curves channels"]  # in the order of CURVES
+
+
+def span_flags(link: PackedLink, solved: SolvedStage) -> SpanFlags:
+    fiber, amplified = jax.lax.stop_gradient((solved.fiber, solved.amplified))
+    channels = fiber.channels
+    pump_gap_thz = jnp.abs(fiber.waves.frequency_thz[channels.count :, None] - channels.frequency_thz)
+    is_pump_inside = (pump_gap_thz < channels.symbol_rate_gbd / 2e3) & (fiber.span.pumps.power_mw[:, None] > 0)
+    # The last amplifier only feeds the receiver, which needs far less than the launch.
+    feeds_a_span = (solved.stage.repeat > 1) | (solved.stage.next_span < len(link.carried))
+    by_cause: dict[str, Leaf] = {
+        "ase_depletion": ~(ase_depletion_db(fiber) <= _MOST_DEPLETION_DB),
+        "pump_in_channel": jnp.any(is_pump_inside, axis=0),
+        "pump_mixing": matched_to_a_pump(fiber),
+        "profile_mismatch": jnp.broadcast_to(fiber.measured_gap_db > _MOST_MEASURED_GAP_DB, channels.count),
+        "amplifier_overload": amplified.overload_db > 1e-4,
+        "high_gain": feeds_a_span & (amplified.total_gain_db > MAX_USUAL_GAIN_DB),
+    }
+    in_fibers = jnp.any(jax.vmap(lambda each: _past_end(fiber, each))(fiber.span.fibers), axis=0)
+    return SpanFlags(by_cause, jnp.concatenate([in_fibers, _past_end(fiber, fiber.span), amplified.past_end > 0]))
+
+
+def _past_end(solved: SolvedSpan, record: Fiber | Span) -> Bool[Array, "curves channels"]:
+    """A curve that ends before a pump bears on every channel."""
+    count = solved.channels.count
+    rows = []
+    for key in curve_keys(type(record)):
+        curve = getattr(record, key)
+        read_at = number_fields(type(record))[key].read_at
+        is_past = is_past_end(None if read_at == "offsets" else curve, solved.waves.frequency_thz)
+        row = np.zeros(count, bool) if read_at == "pumps" else is_past[:count]
+        if read_at != "channels" and isinstance(is_past, jax.Array):
+            row = row | jnp.any(is_past[count:] & (solved.span.pumps.power_mw > 0))
+        if isinstance(record, Fiber) and key == "effective_area_um2":  # it only scales the Raman gain from a reference
+            row = (row | is_past_end(curve, raman_reference_thz(record))) & is_given(record.raman_reference_nm)
+        rows.append(row)
+    return jnp.stack(rows)
+
+
 def find_warnings(
-    line: Line, propagation: Propagation, nli: Interference, noise: Float[Array, " channels"]
+    spans: SpanFlags, nli: Interference, noise: Float[Array, " channels"], counted: Bool[Array, " channels"]
 ) -> Warnings:
-    """`noise` is every noise together, as a ratio to the channel's power."""
-    crossing, inner, last = propagation
-    repeats = line.stages.repeat[:, None] > 1
-    matters = nli.total + nli.doubts.four_wave_mixing > _FAINTEST_NLI
-    doubts = jax.tree.map(lambda doubt: doubt * matters, nli.doubts)
-    amplifier_curves = last.past_end | (inner.past_end & repeats[:, None])
-    curves = jnp.any(jnp.concatenate([crossing.past_end, amplifier_curves], axis=1), axis=0) & line.lit
-    pump_gap_thz = jnp.abs(LIGHT_SPEED_NM_THZ / line.spans.wavelength_nm[..., None] - line.channels.frequency_thz)
+    """`spans` has a leading axis for the stages, and `noise` is every noise together, as a ratio to the signal."""
+    matters = nli.total + nli.errors.four_wave_mixing > _FAINTEST_NLI
+    errors = jax.tree.map(lambda error: error * matters, nli.errors)
+    curves = jnp.any(spans.past_end, axis=0) & counted
     # A fitted model's errors can add up. The blame goes to each that makes a good part of the sum.
-    errors = doubts.poor_fit + doubts.low_dispersion
-    doubtful = errors > _CLOSED_FORM_SHARE * doubts.total
-    flags = {
-        "poor_fit": doubtful & (2 * doubts.poor_fit > doubts.low_dispersion),
-        "low_dispersion": doubtful & (2 * doubts.low_dispersion > doubts.poor_fit),
-        "four_wave_mixing": doubts.four_wave_mixing > _MIXING_SHARE * doubts.total,
+    fit_errors = errors.poor_fit + errors.low_dispersion
+    is_off = fit_errors > _CLOSED_FORM_SHARE * errors.total
+    flags = {cause: jnp.any(flags, axis=0) for cause, flags in spans.by_cause.items()} | {
+        "poor_fit": is_off & (2 * errors.poor_fit > errors.low_dispersion),
+        "low_dispersion": is_off & (2 * errors.low_dispersion > errors.poor_fit),
+        "four_wave_mixing": errors.four_wave_mixing > _MIXING_SHARE * errors.total,
         "span_coherence": matters & (nli.coherence_shortfall > _COHERENCE_SHARE * (nli.spm + nli.xpm)),
-        "ase_depletion": ~jnp.all(crossing.depletion_db <= _MOST_DEPLETION_DB, axis=0),
         "strong_nli": nli.total > _STRONGEST_NLI,
         "curve_past_end": jnp.any(curves, axis=0),
-        "pump_in_channel": jnp.any(
-            (pump_gap_thz < line.bandwidth_thz / 2) & (line.spans.power_mw[..., None] > 0), (0, 1)
-        ),
-        "amplifier_overload": jnp.any(last.overloaded | (inner.overloaded & repeats), axis=0),
         "format_bound": matters & (nli.format_excess > _FORMAT_SHARE * (nli.spm + nli.xpm)),
-        "published_spm": (errors + doubts.published_spm > _CLOSED_FORM_SHARE * doubts.total)
-        & (3 * doubts.published_spm > errors),
-        "profile_mismatch": jnp.any(crossing.measured_gap_db > _MOST_MEASURED_GAP_DB, axis=0),
-        "unlike_sections": doubts.unlike_sections > _SECTIONS_SHARE * doubts.total,
-        "pump_mixing": jnp.any(crossing.pump_mixing, axis=0),
+        "published_spm": (fit_errors + errors.published_spm > _CLOSED_FORM_SHARE * errors.total)
+        & (3 * errors.published_spm > fit_errors),
+        "unlike_sections": errors.unlike_sections > _SECTIONS_SHARE * errors.total,
         "modulation_format": nli.format_error > _FORMAT_SHARE_OF_NOISE * noise,
         "egn_error": nli.numerical_error > _NUMERICAL_SHARE * nli.total,
-        # The last amplifier only feeds the receiver, which needs far less than the launch.
-        "high_gain": jnp.any(last.total_gain_db[:-1] > MAX_USUAL_GAIN_DB, axis=0)
-        | jnp.any((inner.total_gain_db > MAX_USUAL_GAIN_DB) & repeats, axis=0),
     }
-    return Warnings(**{name: flag & line.lit for name, flag in flags.items()}, _curves=jnp.any(curves, axis=1))
+    stacked = jnp.stack(list(flags.values())) & counted
+    return Warnings(**dict(zip(flags, jnp.unstack(stacked), strict=True)), _curves=jnp.any(curves, axis=1))
 
 
 def warning_sentences(warnings: Warnings, frequency_thz: Float[Array | np.ndarray, " channels"]) -> list[str]:

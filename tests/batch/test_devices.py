@@ -16,8 +16,9 @@ from folders import FIXTURES
 from jax.sharding import Mesh
 
 import jaxisrs as ji
-from jaxisrs.batch.chunks import Task, evaluate_chunk
+from jaxisrs.batch.chunks import evaluate_chunk
 from jaxisrs.batch.points import own_points
+from jaxisrs.snr.evaluation import runnable
 
 LINE = FIXTURES / "batch-version-1/line.toml"
 LINK = ji.load(LINE).link
@@ -38,13 +39,13 @@ def lowered(function, *arguments, platform="cuda"):
 @pytest.mark.parametrize("model", ["closed-form", pytest.param("integral", marks=pytest.mark.slow)])
 def test_value_gradient_and_batch_lower_for_cuda_with_no_host_callback(model):
     nli = ji.Integral().prepare(LINK) if model == "integral" else ji.ClosedForm()
-    task, mesh = Task(LINK, nli, np.array(True), np.array(0.0)), Mesh(np.array(jax.devices()[:1]), ("devices",))
+    task, mesh = (LINK, runnable(ji.Model(nli))), Mesh(np.array(jax.devices()[:1]), ("devices",))
 
     def throughput(mw):
         return ji.evaluate(LINK.with_pump_powers(mw), nli=nli).throughput_tbps
 
     def chunk(task, points, wanted):
-        return evaluate_chunk(task, points, wanted, None, 33, mesh, 16)
+        return evaluate_chunk(*task, None, 33, points, wanted, mesh, 16)
 
     for text in (
         lowered(throughput, MW[0]),
@@ -82,8 +83,8 @@ def free_address():
 
 
 def run_pair(first, second, status=0):
-    team = ["--coordinator", free_address(), "--processes", 2, "--process-id"]
-    with started(*COMMAND, *first, *team, 0) as one, started(*COMMAND, *second, *team, 1) as other:
+    processes = ["--coordinator", free_address(), "--processes", 2, "--process-id"]
+    with started(*COMMAND, *first, *processes, 0) as one, started(*COMMAND, *second, *processes, 1) as other:
         return finish(one, status), finish(other, status)
 
 
@@ -91,8 +92,8 @@ def run_pair(first, second, status=0):
 def test_a_batch_is_sharded_over_simulated_devices(tmp_path):
     script = """
 from jaxisrs.batch import chunks
-def watched(task, points, wanted, *rest, run=chunks.evaluate_chunk):
-    outcome = run(task, points, wanted, *rest)
+def watched(link, model, vary, nodes, points, wanted, *rest, run=chunks.evaluate_chunk):
+    outcome = run(link, model, vary, nodes, points, wanted, *rest)
     shards = outcome.result.converged.addressable_shards
     print({shard.device.id: int((shard.data & wanted[shard.index]).sum()) for shard in shards})
     return outcome
@@ -112,9 +113,9 @@ address, index = sys.argv[1], int(sys.argv[2])
 from jaxisrs.batch import chunks, processes
 processes._PIECE_BYTES = 10_000
 count = []
-def watched(task, points, wanted, *rest, run=chunks.evaluate_chunk):
+def watched(link, model, vary, nodes, points, wanted, *rest, run=chunks.evaluate_chunk):
     count.append(wanted.sum())
-    return run(task, points, wanted, *rest)
+    return run(link, model, vary, nodes, points, wanted, *rest)
 chunks.evaluate_chunk = watched
 np.save(sys.argv[3], ji.evaluate_batch(link, pump_powers_mw=mw, distributed=True).snr_db)
 print("evaluated", sum(count))

@@ -6,10 +6,10 @@ import pytest
 from folders import FIXTURES
 
 import jaxisrs as ji
-from jaxisrs.batch.chunks import Evaluator, Task
-from jaxisrs.batch.evaluation import make_task
+from jaxisrs.batch.chunks import Evaluator
 from jaxisrs.batch.points import as_points
 from jaxisrs.line.status import NODE_COUNTS
+from jaxisrs.snr.evaluation import runnable
 
 LINK = ji.load(FIXTURES / "batch-version-1/line.toml").link
 MILD_MW = np.random.default_rng(0).uniform(0, 200, (131, 3))
@@ -154,8 +154,8 @@ def test_the_path_for_accelerators_gives_the_same_results(tells_its_memory, monk
         monkeypatch.setattr(jax.stages.Compiled, "memory_analysis", lambda _: None)
     mw = MILD_MW[:11].copy()
     mw[4, 0] = np.nan
-    points, task = as_points(LINK, {"pump_powers_mw": mw}), make_task(LINK, "closed-form", True, 0.0)
-    at_once, in_turn = (Evaluator(task, at_once=way)(points) for way in (True, False))
+    points = as_points(LINK, {"pump_powers_mw": mw})
+    at_once, in_turn = (Evaluator(LINK, runnable(ji.Model()), at_once=way)(points) for way in (True, False))
     assert at_once.result.converged.sum() == 10
     assert_same(at_once, slice(None), in_turn, 1e-6)
 
@@ -178,5 +178,5 @@ def test_more_lags_make_smaller_groups():
     plain = ji.Span("ssmf", 80, amplifier=ji.Amplifier(5))
     spliced = ji.Span(sections=[ji.Section("ssmf", 40), ji.Section("pscf", 40)], amplifier=ji.Amplifier(5))
     spans = [plain, plain.replace(losses=[{"at_km": 9, "db": 0.2}]), spliced]
-    tasks = [Task(ji.Link(channels, [span]), ji.Integral(), True, 0.0) for span in spans]
-    assert [Evaluator(task)._group_size(NODE_COUNTS[0]) for task in tasks] == [16, 4, 2]
+    evaluators = [Evaluator(ji.Link(channels, [span]), runnable(ji.Model("integral"))) for span in spans]
+    assert [each._group_size(NODE_COUNTS[0]) for each in evaluators] == [16, 4, 2]

@@ -47,7 +47,7 @@ def test_each_column_sets_its_own_number(tmp_path, header):
     points = points_from(built(), source.columns, source.values(range(2)))
     assert ",".join(column.name for column in source.columns) == HEADER
     for row, values in zip(ROWS, points.values, strict=True):
-        assert vary_for(source.columns)(built(), values) == built(*row)
+        assert vary_for(built(), source.columns)(built(), values) == built(*row)
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ from designs import assert_within_limits, random_bands, random_design, random_sp
 
 import jaxisrs as ji
 from jaxisrs.design.region import Region
-from jaxisrs.design.search import scattered
+from jaxisrs.design.search import random_start
 
 
 def test_any_point_is_brought_within_the_limits_and_saved_so(tmp_path):
@@ -30,7 +30,7 @@ def test_any_point_is_brought_within_the_limits_and_saved_so(tmp_path):
             continue
         first = region.variables.fit(region.controls.read())
         wild = first + region.variables.steps * random.normal(size=len(first))
-        for point in (region.inside(first), region.inside(wild), scattered(region, first, random)):
+        for point in (region.inside(first), region.inside(wild), random_start(region, first, random)):
             link = region.controls.write(values := region.rounded(point))
             assert_within_limits(link, design, given)
             assert not region.breaches(values)
@@ -142,7 +142,7 @@ def test_a_held_output_keeps_to_its_ceilings_with_no_solve():
 def test_starts_reach_both_sides_of_the_channels():
     region = Region(line(), ji.Design(pump_wavelength_nm=(1500, 1600)))
     random = np.random.default_rng(0)
-    nm = np.array([scattered(region, np.array([1510.0, 1520.0]), random) for _ in range(50)])
+    nm = np.array([random_start(region, np.array([1510.0, 1520.0]), random) for _ in range(50)])
     assert (nm < 1538).any()
     assert (nm > 1561).any()
     assert not ((nm > 1538) & (nm < 1561)).any()

@@ -8,7 +8,6 @@ from random_links import random_link
 from scipy_twin import TwinSpan
 
 import jaxisrs as ji
-from jaxisrs.nli.integral import prepared_within
 
 LUMPED = {"fiber": {"raman_gain_per_w_km": 0}}
 CASES = {
@@ -209,5 +208,5 @@ def test_a_cap_on_memory_counts_the_lags_of_a_spliced_span():
     plain = small_link()
     spliced = small_link(losses=ji.Losses([30], [0.5]))
     room_bytes = 8 * 8**2 * 20
-    assert prepared_within(ji.Integral(), plain, room_bytes) != ji.Integral()
-    assert prepared_within(ji.Integral(), spliced, room_bytes) == ji.Integral()
+    assert ji.Integral()._prepared_within(plain, room_bytes) != ji.Integral()
+    assert ji.Integral()._prepared_within(spliced, room_bytes) == ji.Integral()

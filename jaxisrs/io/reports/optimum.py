@@ -4,11 +4,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxisrs.design.controls import RANGE_KEYS, amplifier_of, list_settings, repeats_of
+from jaxisrs.design.controls import list_settings, repeats_of
 from jaxisrs.design.optimum import Optimum, name_spans, name_worst_channels, worst_margin_db
 from jaxisrs.io.reports.formatting import aligned, extremes, fixed, total_dbm
 from jaxisrs.io.reports.result import band_summary
 from jaxisrs.link import Link
+from jaxisrs.link.amplifier import RANGE_KEYS
 from jaxisrs.link.condition import AS_WRITTEN
 from jaxisrs.snr.result import shortfall
 
@@ -98,10 +99,9 @@ def _amplifier_rows(start: Link, best: Link) -> Iterator[list[str]]:
     """The settings that have a range."""
     yield ["Where", "Amplifier", "Setting", "Value", "was"]
     for setting in list_settings(best):
-        old, new = (amplifier_of(link, setting) for link in (start, best))
-        if getattr(new, RANGE_KEYS[setting.key]):
-            numbers = [fixed(float(getattr(amplifier, setting.key))) for amplifier in (new, old)]
-            yield [f"spans[{setting.span}]", str(setting.amplifier + 1), setting.key, *numbers]
+        if getattr(setting.parent(best), RANGE_KEYS[setting.key]):
+            numbers = [fixed(float(setting(link))) for link in (best, start)]
+            yield [f"spans[{setting.span}]", str((setting.amplifier or 0) + 1), setting.key, *numbers]
 
 
 def _condition_rows(optimum: Optimum) -> Iterator[list[str]]:

@@ -1,6 +1,5 @@
 """From a `Scenario` to the tables of its file. What the file said before stays, wherever it is still true."""
 
-import dataclasses
 import inspect
 import math
 import os
@@ -17,12 +16,12 @@ from jaxtyping import Float, Int
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError
 from jaxisrs.io.scenario.load import (
+    CHANNEL_NUMBERS,
     CURVE_KEYS,
     FORMAT_VERSION,
     GRID_KEYS,
     LIST_KEYS,
     LinkReader,
-    Model,
     Scenario,
     keys_of,
     read_band,
@@ -33,12 +32,14 @@ from jaxisrs.io.text import printable
 from jaxisrs.link import Amplifier, Channels, Condition, Curve, Fiber, Pumps, Span
 from jaxisrs.link.channels import CUSTOM_FORMAT
 from jaxisrs.link.presets import PRESETS
+from jaxisrs.link.record import number_fields
+from jaxisrs.snr.evaluation import Model
 
 # A preset derives other figures from these, so they are settled first.
 _LEADING_KEYS = ("dispersion_ps_nm_km", "reference_nm", "effective_area_um2")
 
 
-def fingerprint(tree: Any) -> Hashable:
+def fingerprint(tree: object) -> Hashable:
     """Equal for two pytrees of the same structure and exactly the same numbers."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, tuple((np.shape(leaf), (np.asarray(leaf, float) + 0.0).tobytes()) for leaf in leaves)
@@ -57,7 +58,7 @@ def stated(values: TomlTable, written: TomlTable, defaults: Mapping[str, Any]) -
     }
 
 
-def defaults_of(constructor: Callable[..., Any]) -> TomlTable:
+def defaults_of(constructor: Callable[..., None]) -> TomlTable:
     return {name: each.default for name, each in inspect.signature(constructor).parameters.items()}
 
 
@@ -69,7 +70,7 @@ class Curves:
         self._old_folder = old_folder
         self._new_folder = new_folder
 
-    def stated(self, record: Any, keys: Sequence[str], written: TomlTable) -> TomlTable:
+    def stated(self, record: object, keys: Sequence[str], written: TomlTable) -> TomlTable:
         return {key: self._quantity(key, getattr(record, key), written.get(key)) for key in keys}
 
     def pump_nm(self, fiber: TomlTable) -> float | None:
@@ -78,7 +79,7 @@ class Curves:
             return self.reader.raman_reference_nm(fiber | {"raman_reference_nm": None})
         return None
 
-    def _quantity(self, key: str, value: Any, written: Any) -> Any:
+    def _quantity(self, key: str, value: Any, written: object) -> Any:
         if not isinstance(value, Curve):
             return plain(value)
         with suppress(InputError):  # the table may have gone since it was read
@@ -255,21 +256,23 @@ def _old_fiber_names(span: Span, written: TomlTable) -> list[str | None]:
     return [_entry(written.get("sections"), index).get("fiber") for index in range(len(span.sections))]
 
 
-def _entry(written: Any, index: int) -> TomlTable:
+def _entry(written: TomlTable | list[TomlTable] | None, index: int) -> TomlTable:
     entries = [written] if isinstance(written, dict) else written or []
     return entries[index] if index < len(entries) else {}
 
 
-def _listed(entries: list[TomlTable], written: Any) -> TomlTable | list[TomlTable]:
+def _listed(entries: list[TomlTable], written: object) -> TomlTable | list[TomlTable]:
     return entries[0] if isinstance(written, dict) and len(entries) == 1 else entries
 
 
-def _settings(settings: Any, written: TomlTable) -> TomlTable:
-    values = {field.name: plain(getattr(settings, field.name)) for field in dataclasses.fields(settings)}
+def _settings(settings: object, written: TomlTable) -> TomlTable:
+    values = {key: plain(getattr(settings, key)) for key in keys_of(type(settings))}
     return stated(values, written, defaults_of(type(settings).__init__))
 
 
-def _conditions(conditions: Sequence[Condition], written: Any) -> TomlTable | list[TomlTable] | None:
+def _conditions(
+    conditions: Sequence[Condition], written: TomlTable | list[TomlTable] | None
+) -> TomlTable | list[TomlTable] | None:
     if not conditions:
         return [] if written == [] else None
     return _listed([_settings(each, _entry(written, index)) for index, each in enumerate(conditions)], written)
@@ -292,16 +295,16 @@ def _band(channels: Channels, index: int, written: TomlTable) -> tuple[TomlTable
             table[key] = written[key]
         else:
             table[key] = values[0] if len(set(values)) == 1 and not isinstance(written.get(key), list) else values
-    return stated(
-        table, written, {"transceiver_snr_db": math.inf, "modulation": "gaussian", "required_snr_db": -math.inf}
-    ), members
+    defaults = {key: field.range.off for key, field in number_fields(Channels).items() if field.is_optional}
+    return stated(table, written, defaults | {"modulation": "gaussian"}), members
 
 
 def _per_channel(channels: Channels, members: Int[np.ndarray, " members"]) -> dict[str, list[Any]]:
-    keys = ("symbol_rate_gbd", "power_dbm", "transceiver_snr_db", "required_snr_db")
     kurtosis = plain(channels.excess_kurtosis)
     formats = [kurtosis[i] if channels.modulation[i] == CUSTOM_FORMAT else channels.modulation[i] for i in members]
-    return {key: np.asarray(getattr(channels, key))[members].tolist() for key in keys} | {"modulation": formats}
+    return {key: np.asarray(getattr(channels, key))[members].tolist() for key in CHANNEL_NUMBERS} | {
+        "modulation": formats
+    }
 
 
 def _grid(frequency_thz: Float[np.ndarray, " channels"]) -> TomlTable | None:
@@ -338,8 +341,8 @@ def _span(
     values = {
         "fiber": None if span.sections else fiber_names[0],
         "sections": _listed(sections, written.get("sections")) if span.sections else None,
-        **{key: plain(getattr(span, key)) for key in ("length_km", "repeat", "connector_in_db", "connector_out_db")},
-        **curves.stated(span, ["pump_loss_db"], written),
+        **curves.stated(span, ["length_km", "repeat"], written),
+        **curves.stated(span, [key for key in number_fields(Span) if key not in ("length_km", "power_dbm")], written),
         "losses": _listed(losses, written.get("losses")),
         "power_dbm": plain(np.asarray(power_dbm)[file_order] if np.ndim(power_dbm) else power_dbm),
         "amplifier": amplifiers if isinstance(span.amplifier, tuple) else amplifiers[0],

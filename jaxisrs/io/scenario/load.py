@@ -20,7 +20,7 @@ from jaxisrs.constants import (
     MAX_SPANS,
 )
 from jaxisrs.design.settings import Design
-from jaxisrs.errors import InputError, as_flag, expect, located, muted, warn_input
+from jaxisrs.errors import InputError, expect, located, muted, warn_input
 from jaxisrs.io.files import folder_of, read_bytes, refusing
 from jaxisrs.io.scenario.syntax import TomlTable, as_entries, as_table, parse, spelling_hint
 from jaxisrs.io.tables.curves import read_curve
@@ -33,54 +33,19 @@ from jaxisrs.link.curve import AXES, as_quantity, values_of
 from jaxisrs.link.link import check_amplifier_count
 from jaxisrs.link.numbers import as_count, as_scalar, as_vector
 from jaxisrs.link.presets import PRESETS
-from jaxisrs.link.ranges import checked_scalar
-from jaxisrs.snr.evaluation import MODELS, evaluate
+from jaxisrs.link.record import curve_keys, number_fields
+from jaxisrs.snr.evaluation import Model, evaluate
 from jaxisrs.snr.result import Result
 
 FORMAT_VERSION = 1
 
 GRID_KEYS = ("first_thz", "spacing_ghz", "count")
 LIST_KEYS = ("frequency_thz", "wavelength_nm")
-PER_CHANNEL_KEYS = ("symbol_rate_gbd", "power_dbm", "transceiver_snr_db", "modulation", "required_snr_db")
+CHANNEL_NUMBERS = [key for key in number_fields(Channels) if key not in ("frequency_thz", "excess_kurtosis")]
 FIBER_NEEDS = ("loss_db_km", "dispersion_ps_nm_km", "gamma_per_w_km", "raman_gain_per_w_km")
-CURVE_KEYS = (
-    *FIBER_NEEDS,
-    "effective_area_um2",
-    "rayleigh_per_km",
-    "extra_loss_db_km",
-    "pump_loss_db",
-    "noise_figure_db",
-    "gain_db",
-    "ripple_db",
-    "input_loss_db",
-    "output_loss_db",
-)
+CURVE_KEYS = (*curve_keys(Fiber), *curve_keys(Span), *curve_keys(Amplifier))
 _PRESET_NAMES = ", ".join(PRESETS)
 _TOP_KEYS = ("version", "channels", "fibers", "spans", "conditions", "model", "optimize")
-
-
-@dataclass(frozen=True)
-class Model:
-    """The `[model]` table of a scenario: the options of `evaluate`.
-
-    Args:
-        nli: `"closed-form"`, `"published"`, `"integral"` or `"egn"`.
-        coherent: Whether SPM adds coherently from span to span.
-        gap_db: How far the coding falls short of capacity, in dB of SNR.
-        droop: Whether noise takes a share of each amplifier's power, as it does on a long line.
-    """
-
-    nli: str = "closed-form"
-    coherent: bool = True
-    gap_db: float = 0.0
-    droop: bool = False
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.nli, str) or self.nli not in MODELS:
-            raise InputError(f"nli = {shown(self.nli)}: expected one of {', '.join(MODELS)}")
-        object.__setattr__(self, "coherent", bool(as_flag("coherent", self.coherent)))
-        object.__setattr__(self, "droop", bool(as_flag("droop", self.droop)))
-        object.__setattr__(self, "gap_db", float(checked_scalar("gap_db", self.gap_db)))
 
 
 @dataclass(frozen=True)
@@ -100,6 +65,12 @@ class Scenario:
         model: The options of `evaluate`.
         design: The `[optimize]` table, or `None` where there is none.
         conditions: Each `Condition` that the line must also work in.
+
+    Examples:
+        >>> scenario = ji.example("c-band")
+        >>> louder = scenario.replace(link=scenario.link.with_launch_powers(1))
+        >>> louder.model == scenario.model, bool(louder.evaluate().converged)
+        (True, True)
     """
 
     link: Link
@@ -121,7 +92,7 @@ class Scenario:
 
     def evaluate(self, **options: Any) -> Result:
         """Return `evaluate(link)` under this scenario's model. `options` go to `evaluate`, and override the model."""
-        return evaluate(self.link, **dataclasses.asdict(self.model) | options)
+        return evaluate(self.link, **vars(self.model) | options)
 
 
 def load(path: str | os.PathLike[str]) -> Scenario:
@@ -130,6 +101,11 @@ def load(path: str | os.PathLike[str]) -> Scenario:
     Raises:
         InputError: A `ValueError` that names the file, the key and the value. Input that is only unusual gives an
             `InputWarning`.
+
+    Examples:
+        >>> ji.save(ji.example("c-band"), "line.toml")
+        >>> ji.load("line.toml") == ji.example("c-band")
+        True
     """
     path = Path(path)
     with located(path):
@@ -171,11 +147,12 @@ def _without_effect(scenario: Scenario, fibers: TomlTable) -> Iterator[tuple[str
             yield f"optimize: {key}", "the line has no pumps, and optimize adds none"
 
 
-def keys_of(record: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(record)]
+def keys_of(record: type) -> list[str]:
+    """Those that a file can hold, which a design's `variables` are not."""
+    return [field.name for field in dataclasses.fields(record) if field.name != "variables"]
 
 
-def _check_version(version: Any) -> None:
+def _check_version(version: object) -> None:
     if isinstance(version, bool) or not isinstance(version, int | float) or not version >= 1:
         raise InputError(f"version = {shown(version)}: expected the number {FORMAT_VERSION}")
     if version > FORMAT_VERSION:
@@ -190,9 +167,9 @@ def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def read_band(entry: Any) -> tuple[Channels, Float[np.ndarray, " channels"]]:
+def read_band(entry: object) -> tuple[Channels, Float[np.ndarray, " channels"]]:
     """One `[[channels]]` table, and its frequencies in the file's order."""
-    table = as_table(entry, (*GRID_KEYS, *LIST_KEYS, *PER_CHANNEL_KEYS), ("symbol_rate_gbd", "power_dbm"))
+    table = as_table(entry, (*GRID_KEYS, *LIST_KEYS, *CHANNEL_NUMBERS, "modulation"), ("symbol_rate_gbd", "power_dbm"))
     grid_keys = [key for key in GRID_KEYS if key in table]
     if list_key := next((key for key in LIST_KEYS if key in table), None):
         if grid_keys:
@@ -206,7 +183,7 @@ def read_band(entry: Any) -> tuple[Channels, Float[np.ndarray, " channels"]]:
     return band, np.asarray(band.frequency_thz)
 
 
-def read_pump(entry: Any) -> Pumps:
+def read_pump(entry: object) -> Pumps:
     table = as_table(entry, (*keys_of(Pumps), "frequency_thz"), ("power_mw", "direction"))
     for key in table.keys() & {"wavelength_nm", "frequency_thz", "power_mw"}:
         as_scalar(key, table[key])
@@ -244,7 +221,7 @@ class LinkReader:
             as_count("the number of spans with their repeats", sum(span.repeat for span in spans), MAX_SPANS)
         return Link(bands, spans)
 
-    def fiber(self, entry: Any) -> Fiber:
+    def fiber(self, entry: object) -> Fiber:
         written = as_table(entry, ("type", *keys_of(Fiber)))
         table = self._with_curves(written)
         if (pump_nm := self.raman_reference_nm(written)) is not None:
@@ -268,7 +245,7 @@ class LinkReader:
         with located(f"raman_gain_per_w_km = {shown(written)}"):
             return reference_nm(self._table_file(written), given_nm)
 
-    def _named_fiber(self, name: Any) -> Fiber:
+    def _named_fiber(self, name: object) -> Fiber:
         if isinstance(name, str) and name not in self._fibers:
             # In another letter case, a name that the file defines must not fall back on the preset.
             shadowed = name.lower() in map(str.lower, self._fibers.keys() - PRESETS.keys())
@@ -281,7 +258,7 @@ class LinkReader:
             )
         return self._fibers[name]
 
-    def _span(self, entry: Any, rising: Int[np.ndarray, " channels"], band_count: int) -> Span:
+    def _span(self, entry: object, rising: Int[np.ndarray, " channels"], band_count: int) -> Span:
         table = self._with_curves(as_table(entry, keys_of(Span), ["amplifier"]))
         check_amplifier_count(table["amplifier"], band_count)
         amplifiers = []
@@ -302,7 +279,7 @@ class LinkReader:
         }
         return Span(**table | parts)
 
-    def _sections(self, value: Any) -> list[Section]:
+    def _sections(self, value: object) -> list[Section]:
         sections = []
         for place, entry in as_entries("sections", value, MAX_SECTIONS_PER_SPAN):
             with located(place):
@@ -344,7 +321,7 @@ def table_path(folder: Path, written: str) -> Path:
     return folder / os.path.expanduser(written.replace("\\", "/").replace("\0", "\\0"))  # noqa: PTH111 (Path's raises)
 
 
-def _conditions(value: Any) -> tuple[Condition, ...]:
+def _conditions(value: object) -> tuple[Condition, ...]:
     conditions = []
     for place, entry in as_entries("conditions", value, MAX_CONDITIONS):
         with located(place):
@@ -352,7 +329,7 @@ def _conditions(value: Any) -> tuple[Condition, ...]:
     return tuple(conditions)
 
 
-def _pumps(value: Any) -> Pumps:
+def _pumps(value: object) -> Pumps:
     pumps = []
     for place, entry in as_entries("pumps", value, MAX_PUMPS_PER_SPAN):
         with located(place):
@@ -361,7 +338,7 @@ def _pumps(value: Any) -> Pumps:
         return Pumps(**{key: [getattr(pump, key)[0] for pump in pumps] for key in keys_of(Pumps)})
 
 
-def _losses(value: Any) -> Losses:
+def _losses(value: object) -> Losses:
     losses = []
     for place, entry in as_entries("losses", value, MAX_LOSSES_PER_SPAN):
         with located(place):

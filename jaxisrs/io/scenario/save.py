@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from jaxisrs.errors import InputError, expect, located, muted
 from jaxisrs.io.files import MAX_FILE_BYTES, check_destination, folder_of, protecting_inputs, write_text
@@ -12,6 +11,7 @@ from jaxisrs.io.scenario.document import as_document, fingerprint
 from jaxisrs.io.scenario.load import Scenario, Source, from_source
 from jaxisrs.io.scenario.syntax import comments, parse
 from jaxisrs.link import Link
+from jaxisrs.link.link import own_amplifiers
 from jaxisrs.link.numbers import is_traced
 
 
@@ -24,7 +24,15 @@ def save(scenario: Scenario | Link, path: str | os.PathLike[str]) -> None:
 
     Raises:
         InputError: The path cannot be written or is one of the scenario's tables, or a file cannot hold the scenario,
-            as with a function for an objective.
+            as with a function for an objective
+            or an amplifier of your own.
+
+    Examples:
+        >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
+        >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
+        >>> ji.save(link, "line.toml")
+        >>> ji.load("line.toml").link == link
+        True
     """
     path = Path(path)
     scenario = Scenario(scenario) if isinstance(scenario, Link) else expect("scenario", scenario, Scenario)
@@ -74,7 +82,7 @@ def _text(scenario: Scenario, folder: Path) -> str:
     return text
 
 
-def _identity(scenario: Scenario) -> tuple[Any, ...]:
+def _identity(scenario: Scenario) -> tuple[object, ...]:
     return fingerprint((scenario.link, scenario.conditions)), scenario.model, scenario.design
 
 
@@ -84,6 +92,14 @@ def _refuse_unwritable(scenario: Scenario) -> None:
             "the objective is a function, which a file cannot hold: name a built-in one, "
             "or save scenario.replace(design=None)"
         )
+    if scenario.design and scenario.design.variables:
+        raise InputError("the design has variables, which a file cannot hold: save scenario.replace(design=None)")
+    for own in [*own_amplifiers(scenario.link), scenario.model.nli]:
+        if not isinstance(own, str):
+            raise InputError(
+                f"a file cannot hold a {type(own).__name__}: it takes only Amplifier, and an NLI model by its name. "
+                "Keep your class's numbers with equinox.tree_serialise_leaves"
+            )
     if is_traced(scenario.link):
         raise InputError("the link is traced: save it outside jit, grad and vmap")
     if scenario.link.channels.frequency_thz.ndim != 1:

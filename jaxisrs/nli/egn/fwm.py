@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxisrs.nli.dispersion import FOUR_PI2
 from jaxisrs.nli.egn.link_function import Blur, Drive, Table, respond
-from jaxisrs.nli.egn.medium import FiberPieces, Medium, Moments
+from jaxisrs.nli.egn.medium import FiberPieces, LineMedium, Moments
 from jaxisrs.nli.egn.numerics import Stretch, power
 from jaxisrs.nli.egn.sampling import Partners, Products, find_partners, lattice, locate, straddles, straddling_products
 from jaxisrs.numerics.arrays import divide, gauss, matmul
@@ -39,7 +39,7 @@ class _Draw(NamedTuple):
 
 
 def format_terms(
-    medium: Medium, table: Table, moments: Moments, partners: Partners, points: Float[Array, "3 points"]
+    medium: LineMedium, table: Table, moments: Moments, partners: Partners, points: Float[Array, "3 points"]
 ) -> Float[Array, "channels points"]:
     k, t, odds = partners.draw(points[1])
     draw = _Draw(k, place=t - 0.5, across=points[2][None], along=points[0][None])
@@ -49,7 +49,7 @@ def format_terms(
     return 16 / 81 * strength * terms / odds
 
 
-def _beat_term(medium: Medium, table: Table, draw: _Draw) -> Float[Array, "channels points"]:
+def _beat_term(medium: LineMedium, table: Table, draw: _Draw) -> Float[Array, "channels points"]:
     """∫df ∫df2 |∫df1 μ|²/B_k, with f1 and f3 in channel k, and f2 outside the channel under test."""
     i = medium.channel[:, None]
     own_thz = medium.bandwidth_thz[i]
@@ -64,7 +64,7 @@ def _beat_term(medium: Medium, table: Table, draw: _Draw) -> Float[Array, "chann
     return 2 * dx * df * density / other_thz * (1 - x / other_thz) ** 2 * power(field)
 
 
-def _degenerate_term(medium: Medium, table: Table, draw: _Draw) -> Float[Array, "channels points"]:
+def _degenerate_term(medium: LineMedium, table: Table, draw: _Draw) -> Float[Array, "channels points"]:
     """∫df ∫df3 |∫df1 μ|²/B_k, with f1 and f2 in channel k. They lie t to either side of their mean."""
     i = medium.channel[:, None]
     own_thz = medium.bandwidth_thz[i]
@@ -83,7 +83,7 @@ def _degenerate_term(medium: Medium, table: Table, draw: _Draw) -> Float[Array, 
     return 2 * own_thz * density * (2 * reach) ** 2 * power(field)
 
 
-def _spilled_term(medium: Medium, table: Table, draw: _Draw) -> Float[Array, "channels points"]:
+def _spilled_term(medium: LineMedium, table: Table, draw: _Draw) -> Float[Array, "channels points"]:
     """∫df |∫df1 ∫df2 μ|²/B_k², with all three in another channel k, whose products spill a bandwidth past its edge."""
     i = medium.channel[:, None]
     own_thz = medium.bandwidth_thz[i]
@@ -99,13 +99,13 @@ def _spilled_term(medium: Medium, table: Table, draw: _Draw) -> Float[Array, "ch
     return jnp.where(draw.k == i, 0, own_thz * _relative_power(medium, draw.k) / other_thz * power(inner))
 
 
-def _relative_density(medium: Medium, frequency_thz: Float[Array, "channels points"]) -> Array:
+def _relative_density(medium: LineMedium, frequency_thz: Float[Array, "channels points"]) -> Array:
     """The power per THz at a frequency, over the power of the channel under test."""
     channel, presence = locate(medium, frequency_thz)
     return presence * _relative_power(medium, channel) / medium.bandwidth_thz[channel]
 
 
-def _relative_power(medium: Medium, channel: Int[Array, "channels points"]) -> Float[Array, "channels points"]:
+def _relative_power(medium: LineMedium, channel: Int[Array, "channels points"]) -> Float[Array, "channels points"]:
     power_w = medium.mean(medium.pieces.power_w)
     return power_w[channel] / power_w[:, None]
 
@@ -126,7 +126,7 @@ class _Tally(NamedTuple):
 
 
 def sample_mixing(
-    medium: Medium, table: Table, moments: Moments | None, batch_size: int, may_mix: bool
+    medium: LineMedium, table: Table, moments: Moments | None, batch_size: int, may_mix: bool
 ) -> SampledMixing:
     """`may_mix` says whether the line may hold more than one kind of fiber."""
     is_mixed = may_mix & _has_unlike_fibers(medium)
@@ -196,7 +196,7 @@ def _standard_error(groups: Float[Array, "channels runs"]) -> Float[Array, " cha
     return jnp.std(jax.lax.stop_gradient(groups), axis=1, ddof=1) / _GROUPS**0.5
 
 
-def _has_unlike_fibers(medium: Medium) -> Bool[Array, ""]:
+def _has_unlike_fibers(medium: LineMedium) -> Bool[Array, ""]:
     beta2_ps2_km = jax.lax.stop_gradient(medium.pieces.beta2_ps2_km)
     spread_ps2_km = medium.rms(beta2_ps2_km - medium.mean(beta2_ps2_km)[None, None])
     return jnp.any(medium.lit & (spread_ps2_km > 1e-3 + 0.01 * medium.rms(beta2_ps2_km)))
@@ -212,7 +212,7 @@ def _batches_needed(
 
 
 def _gaussian_term(
-    medium: Medium, products: Products, is_straddling: Bool[np.ndarray, "1 points"], may_mix: bool
+    medium: LineMedium, products: Products, is_straddling: Bool[np.ndarray, "1 points"], may_mix: bool
 ) -> _Tally:
     """3 ∫df ∫df1 ∫df2 |μ|²."""
     i = medium.channel[:, None]

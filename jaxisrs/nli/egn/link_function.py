@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxisrs.nli.egn.medium import FiberPieces, Medium, transform
+from jaxisrs.nli.egn.medium import FiberPieces, LineMedium, transform
 from jaxisrs.nli.egn.numerics import geometric_series, phasor, power, read_rows
 from jaxisrs.numerics.arrays import cached_table, divide, matmul, pick
 
@@ -34,7 +34,7 @@ class Blur(NamedTuple):
     """Beats between distant parts of a line ripple faster than a caller's points can follow, and average to nothing.
 
     So they are damped. That widens the teeth of the comb that many spans make of |μ|², and keeps their area. It holds
-    only as far as the dispersion adds up, so callers scale it by `Medium.net_share`.
+    only as far as the dispersion adds up, so callers scale it by `LineMedium.net_share`.
     """
 
     spacing: Float[Array, "*#shape"]  # of the points' phases, as a share of them
@@ -72,7 +72,7 @@ class Response(NamedTuple):
 
 
 def respond(
-    medium: Medium, drive: Callable[[FiberPieces], Drive], profile_of: Int[Array, "*#shape"], blur: Blur
+    medium: LineMedium, drive: Callable[[FiberPieces], Drive], profile_of: Int[Array, "*#shape"], blur: Blur
 ) -> Response:
     """Within a piece, the power takes the shape of channel `profile_of`."""
 
@@ -160,7 +160,7 @@ class Table(NamedTuple):
         return read_rows(running, channel, _position(_sign(u) * u) * (running.shape[1] - 1))
 
 
-def make_table(medium: Medium, cell_count: int, may_mix: bool) -> Table:
+def make_table(medium: LineMedium, cell_count: int, may_mix: bool) -> Table:
     """Unless the line `may_mix` kinds of fiber, all channels have the same phases, which saves most of the work."""
     edges = _edges(cell_count)
     u = (edges[1:] + edges[:-1])[None] / 2

@@ -14,15 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxisrs.line.propagation import Crossing
 from jaxisrs.link.channels import EXCESS_KURTOSIS, Channels
-from jaxisrs.link.stacking import Line, PackedCurve
+from jaxisrs.link.curve import at_frequency
+from jaxisrs.link.numbers import Leaf
 from jaxisrs.nli.dispersion import FOUR_PI2, section_geometries
 from jaxisrs.nli.egn.numerics import read_rows
 from jaxisrs.numerics import chebyshev
-from jaxisrs.numerics.arrays import cached_table, divide, from_db, matmul, pick
+from jaxisrs.numerics.arrays import cached_table, divide, from_db, matmul
 from jaxisrs.numerics.chebyshev import Grading
-from jaxisrs.raman.grid import Grid
+from jaxisrs.raman.grid import Grid, in_each_piece
+from jaxisrs.raman.solver import SolvedSpan
 
 _GRADING = Grading(0.05, 0.05)
 _TRANSFORM_ROWS = 192
@@ -129,7 +130,7 @@ class NetShare(NamedTuple):
     of_pieces: Float[Array, "*shape"]
 
 
-class Medium(NamedTuple):
+class LineMedium(NamedTuple):
     """A rate is a phase for each typical span, from the root mean square of the dispersion along the line."""
 
     center_thz: Float[Array, " channels"]  # from the first channel's
@@ -234,27 +235,30 @@ class Medium(NamedTuple):
         return matmul(strength.reshape(-1, count).T, self.pieces.power_w.reshape(-1, count))
 
 
-def make_medium(line: Line, crossings: Crossing) -> Medium:
-    def stage_pieces(index: Array, crossing: Crossing) -> FiberPieces:
-        span = pick(line.spans, index)
-        grid = crossing.solution.grid
-        sections = section_geometries(line, span)
-        gamma_per_w_km = jax.vmap(PackedCurve.at, (0, None))(span.fibers.gamma_per_w_km, line.frequency_thz)
-        mean_rho, transforms = tabulate(grid, crossing.log_rho)
-        return FiberPieces(
-            length_km=grid.length_km * jnp.diff(grid.edges),
-            gamma_per_w_km=gamma_per_w_km[grid.section],
-            power_w=from_db(crossing.launch_dbm - span.connector_in_db - 30)[None] * mean_rho,
-            transforms=transforms,
-            delay_ps2_thz_km=sections.delay_ps2_thz_km[grid.section],
-            beta2_ps2_km=sections.beta2_ps2_km[grid.section],
-            beta2_slope_ps3_km=sections.beta2_slope_ps3_km[grid.section],
-        )
+def pieces_of(solved: SolvedSpan) -> FiberPieces:
+    span = solved.span
+    grid = solved.grid
+    sections = section_geometries(solved.channels, span)
+    gamma_per_w_km = in_each_piece(
+        span, lambda fiber: at_frequency(fiber.gamma_per_w_km, solved.channels.frequency_thz)
+    )
+    mean_rho, transforms = tabulate(grid, solved.log_rho)
+    return FiberPieces(
+        length_km=grid.length_km * jnp.diff(grid.edges),
+        gamma_per_w_km=jnp.broadcast_to(gamma_per_w_km, mean_rho.shape),
+        power_w=from_db(solved.launch_dbm - span.connector_in_db - 30)[None] * mean_rho,
+        transforms=transforms,
+        delay_ps2_thz_km=sections.delay_ps2_thz_km[grid.section],
+        beta2_ps2_km=sections.beta2_ps2_km[grid.section],
+        beta2_slope_ps3_km=sections.beta2_slope_ps3_km[grid.section],
+    )
 
-    return Medium(
-        center_thz=line.frequency_thz - line.frequency_thz[0],
-        bandwidth_thz=line.bandwidth_thz,
-        lit=jnp.asarray(line.lit),
-        repeat=jnp.asarray(line.stages.repeat, float),
-        pieces=jax.vmap(stage_pieces)(line.stages.span, crossings),
+
+def line_medium(
+    channels: Channels, lit: Bool[Leaf, " channels"], repeat: Int[Leaf, " stages"], pieces: FiberPieces
+) -> LineMedium:
+    frequency_thz = jnp.asarray(channels.frequency_thz)
+    bandwidth_thz = jnp.asarray(channels.symbol_rate_gbd / 1e3)
+    return LineMedium(
+        frequency_thz - frequency_thz[0], bandwidth_thz, jnp.asarray(lit), jnp.asarray(repeat, float), pieces
     )

@@ -8,16 +8,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxisrs.errors import InputError
-from jaxisrs.line.propagation import Crossing
+from jaxisrs.line.packing import PackedLink, Stage
 from jaxisrs.link.numbers import as_count
-from jaxisrs.link.stacking import Line
 from jaxisrs.nli.egn.fwm import sample_mixing
 from jaxisrs.nli.egn.link_function import make_table
-from jaxisrs.nli.egn.medium import Medium, Moments, format_moments, make_medium
+from jaxisrs.nli.egn.medium import FiberPieces, LineMedium, Moments, format_moments, line_medium, pieces_of
 from jaxisrs.nli.egn.spm import self_interference
 from jaxisrs.nli.egn.xpm import cross_interference
-from jaxisrs.nli.error_estimates import Doubts
-from jaxisrs.nli.model import Interference, NliModel
+from jaxisrs.nli.error_estimates import ErrorEstimates
+from jaxisrs.nli.model import Interference, LineModel
+from jaxisrs.nli.span_view import SpanView
+from jaxisrs.numerics.arrays import standard_promotion
+from jaxisrs.raman.solver import SolvedSpan
 
 _EFFORTS = (1, 2, 4, 8, 16)
 _UNRESOLVED_WEIGHT = 0.05
@@ -37,7 +39,7 @@ class _Parts(NamedTuple):
     error: Float[Array, " channels"]
 
 
-class Egn(NliModel):
+class Egn(LineModel):
     """The enhanced Gaussian noise model: the NLI that a receiver sees through a matched filter.
 
     The modulation format acts on every term, every span beats with every other, and any three channels mix. It holds
@@ -45,6 +47,12 @@ class Egn(NliModel):
 
     Args:
         effort: 1, 2, 4, 8 or 16. The number of points, and with it the time, grows in proportion.
+
+    Examples:
+        >>> channels = ji.Channels.grid(193, 50, 3, symbol_rate_gbd=32, power_dbm=0, modulation="qpsk")
+        >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
+        >>> print(ji.evaluate(link, nli=ji.Egn()).snr_nli_db[1].round())
+        39.0
     """
 
     effort: int = eqx.field(static=True)
@@ -54,10 +62,22 @@ class Egn(NliModel):
             raise InputError(f"effort = {effort}: expected one of {', '.join(map(str, _EFFORTS))}")
         self.effort = int(effort)
 
-    def _interference(self, line: Line, crossings: Crossing, coherent: Array) -> Interference:
-        medium = make_medium(line, crossings)
-        moments = format_moments(line.channels)
-        may_mix = len(line.spans.length_km) > 1 or line.has_sections
+    @standard_promotion()
+    def __call__(self, span: SpanView) -> tuple[Float[Array, " channels"], Float[Array, " channels"]]:
+        """Return the SPM and the XPM of one span on its own, for Gaussian symbols. The XPM includes four-wave mixing."""
+        solved = span._solved
+        pieces = jax.tree.map(lambda leaf: leaf[None], pieces_of(solved))
+        medium = line_medium(solved.channels, span.power_w[:, 0] > 0, jnp.ones(1, int), pieces)
+        parts = self._coherent_parts(medium, None, solved.span.has_joints)
+        return parts.spm, parts.xpm + parts.fwm
+
+    def _add_stage(self, sums: None, link: PackedLink, stage: Stage, solved: SolvedSpan) -> tuple[None, FiberPieces]:
+        return None, pieces_of(solved)
+
+    def _interference(self, link: PackedLink, sums: None, kept: FiberPieces, coherent: Array) -> Interference:
+        medium = line_medium(link.channels, link.lit, link.stages.repeat, kept)
+        moments = format_moments(link.channels)
+        may_mix = len(link.carried) > 1 or link.spans.has_joints
         stage_count = len(medium.repeat)
         nothing = jnp.zeros_like(medium.center_thz)
 
@@ -76,11 +96,10 @@ class Egn(NliModel):
         else:
             groups = jax.lax.map(jax.checkpoint(group_if_any, prevent_cse=False), jnp.arange(stage_count))
             parts = _Parts(*(jnp.sum(part, axis=0) for part in groups))
-        doubts = Doubts(*[nothing] * len(Doubts._fields))
         error = jax.lax.stop_gradient(parts.error)
-        return Interference(parts.spm, parts.xpm, parts.fwm, doubts, nothing, nothing, numerical_error=error)
+        return Interference(parts.spm, parts.xpm, parts.fwm, ErrorEstimates.none(nothing), numerical_error=error)
 
-    def _coherent_parts(self, medium: Medium, moments: Moments | None, may_mix: bool) -> _Parts:
+    def _coherent_parts(self, medium: LineMedium, moments: Moments | None, may_mix: bool) -> _Parts:
         resolution = _resolution(len(medium.lit), self.effort)
         table = make_table(medium, resolution.table_cells, may_mix)
         spm = self_interference(medium, table, moments, resolution.spm_nodes)

@@ -19,7 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxisrs.nli.dispersion import FOUR_PI2
-from jaxisrs.nli.egn.medium import Medium
+from jaxisrs.nli.egn.medium import LineMedium
 from jaxisrs.nli.egn.numerics import Stretch
 from jaxisrs.numerics.arrays import cached_table
 
@@ -74,7 +74,7 @@ class Partners(NamedTuple):
         odds = _of(self.odds, channel)
         return Drawn(channel, jnp.clip(1 - (_of(running, channel) - t[None]) / odds, 0, 1), odds)
 
-    def products(self, medium: Medium, points: Float[Array, "3 points"], with_xpm: Bool[Array, ""]) -> Products:
+    def products(self, medium: LineMedium, points: Float[Array, "3 points"], with_xpm: Bool[Array, ""]) -> Products:
         """They lie in the half where f1 is nearer to f than f2 is, and stand for the other half too.
 
         Unless `with_xpm`, few points go to the small |f1 − f| that only XPM has.
@@ -117,7 +117,7 @@ class Partners(NamedTuple):
         return Products(c, offset_thz, f3_offset_thz, jnp.where(is_downward, -x_thz, x_thz), 2 * df * df3 * dx / odds)
 
 
-def find_partners(medium: Medium, with_xpm: Bool[Array, ""]) -> tuple[Partners, Float[Array, ""]]:
+def find_partners(medium: LineMedium, with_xpm: Bool[Array, ""]) -> tuple[Partners, Float[Array, ""]]:
     """The partners, and a guess at the largest share that four-wave mixing has in any channel's NLI."""
     medium = jax.lax.stop_gradient(medium)
     count = len(medium.lit)
@@ -206,7 +206,7 @@ class Located(NamedTuple):
     presence: Float[Array, "*shape"]  # 1 inside a lit channel, and 0 elsewhere
 
 
-def locate(medium: Medium, frequency_thz: Float[Array, "*shape"]) -> Located:
+def locate(medium: LineMedium, frequency_thz: Float[Array, "*shape"]) -> Located:
     lower_edges_thz = medium.center_thz - medium.bandwidth_thz / 2
     channel = jnp.maximum(jnp.searchsorted(lower_edges_thz, frequency_thz) - 1, 0)
     depth = 0.5 - jnp.abs(frequency_thz - medium.center_thz[channel]) / medium.bandwidth_thz[channel]
@@ -222,7 +222,7 @@ def straddles(
     return only_f | (jnp.abs(a - i) + jnp.abs(b - i) + jnp.abs(c - i) == 1)
 
 
-def straddling_products(medium: Medium, points: Float[Array, "3 points"]) -> Products:
+def straddling_products(medium: LineMedium, points: Float[Array, "3 points"]) -> Products:
     """Each frequency lies at some depth in its channel, from the gap.
 
     Since f1 + f2 = f + f3, the lone one's partner in that sum lies as deep as the gap and the other three together.

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxisrs.nli.egn.link_function import Table
-from jaxisrs.nli.egn.medium import Medium, Moments
+from jaxisrs.nli.egn.medium import LineMedium, Moments
 from jaxisrs.nli.egn.numerics import Stretch, power
 from jaxisrs.numerics.arrays import gauss
 from jaxisrs.numerics.chebyshev import Grading
@@ -15,7 +15,7 @@ _EDGE_GRADING = Grading(0.1, 0.1)
 
 
 def self_interference(
-    medium: Medium, table: Table, moments: Moments | None, node_count: int
+    medium: LineMedium, table: Table, moments: Moments | None, node_count: int
 ) -> Float[Array, " channels"]:
     """The axes are the channel, f, and x = f1 − f > 0. The half with x < 0 is the mirror image in f."""
     channel = medium.channel[:, None, None]
@@ -48,7 +48,7 @@ def self_interference(
 
 
 def _degenerate_term(
-    medium: Medium, table: Table, rate: Float[Array, "channels 1 1"], knee: Float[Array, "channels 1 1"], count: int
+    medium: LineMedium, table: Table, rate: Float[Array, "channels 1 1"], knee: Float[Array, "channels 1 1"], count: int
 ) -> Float[Array, " channels"]:
     """∫df ∫df3 |∫df1 μ|².
 

@@ -13,7 +13,7 @@ from equinox.internal import unvmap_any
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxisrs.nli.egn.link_function import Table
-from jaxisrs.nli.egn.medium import Medium, Moments
+from jaxisrs.nli.egn.medium import LineMedium, Moments
 from jaxisrs.nli.egn.numerics import Stretch, power
 from jaxisrs.numerics import chebyshev
 from jaxisrs.numerics.arrays import divide, gauss, matmul
@@ -42,7 +42,7 @@ class _Places(NamedTuple):
 
 
 class _Interferers(NamedTuple):
-    medium: Medium
+    medium: LineMedium
     table: Table
     moments: Moments | None
 
@@ -83,7 +83,7 @@ class _Interferers(NamedTuple):
         return room * total * dx_thz / bandwidth_thz
 
 
-def cross_interference(medium: Medium, table: Table, moments: Moments | None, step_count: int) -> Estimate:
+def cross_interference(medium: LineMedium, table: Table, moments: Moments | None, step_count: int) -> Estimate:
     interferers = _Interferers(medium, table, moments)
     count = len(medium.lit)
     if count == 1:
