@@ -31,7 +31,7 @@ def complaints(notebook):
 
 
 def test_the_manual_lists_each_one():
-    listed = re.findall(r"notebooks/([\w-]+\.ipynb)", (ROOT / "docs/plots.md").read_text(encoding="utf-8"))
+    listed = re.findall(r"notebooks/([\w-]+\.ipynb)", (ROOT / "docs/notebooks.md").read_text(encoding="utf-8"))
     assert listed == [path.name for path in NOTEBOOKS] != []
 
 
