@@ -24,13 +24,11 @@ import optax
 from scipy.optimize import Bounds, minimize
 
 import jaxisrs as ji
-from jaxisrs.design.controls import Controls
-from jaxisrs.design.objectives import natural_score
 from jaxisrs.design.problem import Problem
 from jaxisrs.design.region import Region
 from jaxisrs.design.search import Search
 from jaxisrs.design.surrogate import surrogate_for
-from jaxisrs.design.variables import Kind
+from jaxisrs.design.variables import Controls, Kind
 from jaxisrs.snr.evaluation import runnable
 
 PARTICLES = GENERATIONS = 50
@@ -73,7 +71,7 @@ class Bench:
     def ours(self, **changes):
         region = Region(self.link, replace(self.design, **changes), self.conditions)
         problem = Problem(region, self.model)
-        peak = Search(problem, None).run(self.first, problem.no_offsets)
+        peak = Search(problem, None).run(self.first)
         return peak.point, problem.evaluations * problem.condition_count
 
     def headroom(self, point):
@@ -115,7 +113,7 @@ class ThroughputBench(Bench):
 
     def finite_differences(self):
         steps = self.variables.steps
-        natural_tbps = natural_score("throughput", self.link)
+        natural_tbps = 2 * np.sum(self.link.channels.symbol_rate_gbd) / 1e3 * np.log2(10) / 10  # for 1 dB of SNR
         found = minimize(
             lambda x: -float(self.compiled(self.variables.controls_at(x * steps), self.integral)) / natural_tbps,
             self.first / steps,
@@ -198,7 +196,9 @@ class MarginBench(Bench):
     def __init__(self, scenario):
         super().__init__(scenario)
         self.links = [self.link, *(condition.apply(self.link) for condition in self.conditions)]
-        self.scales = [self.region.controls.scales_in(condition) for condition in (None, *self.conditions)]
+        self.scales = np.ones((len(self.links), self.region.controls.size))
+        for scales, condition in zip(self.scales[1:], self.conditions, strict=True):
+            scales[self.region.controls.powers] = condition.pump_scale
         self.counted = [np.isfinite(link.channels.power_dbm + link.channels.required_snr_db) for link in self.links]
         self.compiled = jax.jit(self.margins_in)
         self.compiled_jacobian = jax.jit(jax.jacfwd(self.margins_in))
@@ -263,7 +263,7 @@ def compare_methods(scenario, seeds):
         point, solves = method()
         print(f"{name:40}{bench.score(point):9.3f}{solves:8}{time.perf_counter() - start:9.1f}", flush=True)
     if seeds:
-        # From the scenario's own pumps every seed shares its first start, so begin each from random_start wavelengths.
+        # From the scenario's own pumps every seed shares its first start, so begin each from random wavelengths.
         wavelengths = bench.variables.kinds == Kind.WAVELENGTH
         scores = []
         for seed in range(seeds):

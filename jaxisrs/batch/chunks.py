@@ -1,17 +1,16 @@
 """Evaluating any number of points in chunks of a few fixed shapes, on every local device."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxisrs.batch.points import Points, Vary, link_at, without_own_wavelengths
-from jaxisrs.errors import InputError
+from jaxisrs.errors import InputError, expect
 from jaxisrs.line.packing import pack
 from jaxisrs.line.status import NODE_COUNTS, is_possible
 from jaxisrs.link import Link
@@ -22,6 +21,8 @@ from jaxisrs.numerics.compiling import combine, map_arrays, partition, quick_jit
 from jaxisrs.raman.solver import MAX_ERROR_DB
 from jaxisrs.snr.evaluation import Model, evaluate_with
 from jaxisrs.snr.result import Result
+
+Vary: TypeAlias = Callable[[Link, Any], Link]
 
 _AXIS = "devices"
 _ROWS_IN_TURN = 64
@@ -37,6 +38,42 @@ _PAIRS_IN_A_LINE = 5_000_000
 # In float32, a coarser grid is tried first. It stands only where its error is near that of the rounding.
 _COARSE_NODES = 17
 _COARSE_ERROR_DB = 2e-4
+
+
+class Points(NamedTuple):
+    """Every leaf has a row for each point. A quantity that does not vary is a broadcast view, and takes no memory."""
+
+    pump_powers_mw: Float[np.ndarray, "points pumps"]
+    pump_wavelengths_nm: Float[np.ndarray, "points pumps"]
+    launch_powers_dbm: Float[np.ndarray, "points channels"]
+    values: Any = None
+
+    @property
+    def size(self) -> int:
+        return len(self.launch_powers_dbm)
+
+    def take(self, rows: int | slice | np.ndarray) -> "Points":
+        return pick(self, rows)
+
+
+def own_points(link: Link, count: int) -> Points:
+    """The link as it is, `count` times."""
+    pumps = [np.concatenate([getattr(span.pumps, key) for span in link.spans]) for key in ("power_mw", "wavelength_nm")]
+    return Points(*(np.broadcast_to(row, (count, len(row))) for row in (*pumps, link.channels.power_dbm)))
+
+
+def _without_own_wavelengths(link: Link, points: Points) -> Points:
+    """With `None` for wavelengths that are all the link's own. Such points can share their Raman coupling."""
+    are_own = np.array_equal(points.pump_wavelengths_nm, own_points(link, points.size).pump_wavelengths_nm)
+    return points._replace(pump_wavelengths_nm=None) if are_own else points  # type: ignore[arg-type]
+
+
+def link_at(link: Link, point: Points, vary: Vary | None = None) -> Link:
+    """The link of one point."""
+    link = link.with_pump_powers(point.pump_powers_mw).with_launch_powers(point.launch_powers_dbm)
+    if point.pump_wavelengths_nm is not None:
+        link = link.with_pump_wavelengths(point.pump_wavelengths_nm)
+    return link if vary is None else expect("the result of vary", vary(link, point.values), Link)
 
 
 class Outcome(NamedTuple):
@@ -61,10 +98,12 @@ class Evaluator:
         self._nli: LineModel = model.nli
         self._packed = pack(link)
         everywhere = NamedSharding(self._mesh, PartitionSpec())
-        self._shared = map_arrays(
-            lambda leaves: jax.device_put(jax.device_get(leaves), everywhere), (link, model, vary)
-        )
-        self._attempts = _attempts(self._nli) if nodes is None else [_Attempt(int(nodes))]
+        shared = (link, model, vary)
+        self._shared = map_arrays(lambda leaves: jax.device_put(jax.device_get(leaves), everywhere), shared)
+        # The grids to try in turn, each with the most error at which it stands.
+        self._grids = [(count, MAX_ERROR_DB) for count in (NODE_COUNTS if nodes is None else [int(nodes)])]
+        if nodes is None and self._nli._is_span_by_span and not jax.config.values["jax_enable_x64"]:
+            self._grids.insert(0, (_COARSE_NODES, _COARSE_ERROR_DB))
         self._at_once = devices[0].platform != "cpu" if at_once is None else at_once
         self._most_rows: dict[int, int] = {}
 
@@ -76,9 +115,9 @@ class Evaluator:
     def __call__(self, points: Points) -> Outcome:
         """The outcomes as NumPy arrays. The points whose solve fell short are repeated on finer grids."""
         outcome = self.allocate(points)
-        points = without_own_wavelengths(self._link, points)
+        points = _without_own_wavelengths(self._link, points)
         pending = np.arange(points.size)
-        for nodes, most_error_db in self._attempts:
+        for nodes, most_error_db in self._grids:
             for rows, part in self._chunks(points, pending, nodes):
                 if not part.fits_model.all():
                     raise InputError("vary changes what this Integral was prepared for: use Integral() unprepared")
@@ -89,8 +128,8 @@ class Evaluator:
 
     def allocate(self, points: Points) -> Outcome:
         """Room for the outcomes of these points."""
-        point = _like_one(without_own_wavelengths(self._link, points))
-        one = jax.eval_shape(partial(_outcome, *self._shared, self._attempts[0].nodes), point)
+        point = _like_one(_without_own_wavelengths(self._link, points))
+        one = jax.eval_shape(partial(_outcome, *self._shared, self._grids[0][0]), point)
         return jax.tree.map(lambda leaf: np.empty((points.size, *leaf.shape), leaf.dtype), one)
 
     def _chunks(
@@ -99,13 +138,13 @@ class Evaluator:
         while len(pending):
             depth = self._depth(points, nodes, len(pending))
             group = depth if self._at_once else self._group_size(nodes)
-            # Points are dealt like cards, so that a short chunk still reaches every device.
-            dealt = np.arange(depth * self._mesh.size).reshape(depth, -1).T.ravel()
-            wanted = dealt < len(pending)
-            rows = pending[np.minimum(dealt, len(pending) - 1)]
+            # Points go to the devices in turn, so that a short chunk still reaches every device.
+            order = np.arange(depth * self._mesh.size).reshape(depth, -1).T.ravel()
+            wanted = order < len(pending)
+            rows = pending[np.minimum(order, len(pending) - 1)]
             part = evaluate_chunk(*self._shared, nodes, points.take(rows), wanted, self._mesh, group)
             yield rows[wanted], jax.tree.map(partial(np.compress, wanted, axis=0), jax.device_get(part))
-            pending = pending[len(dealt) :]
+            pending = pending[len(order) :]
 
     def _depth(self, points: Points, nodes: int, count: int) -> int:
         """The rows on each device. Taken in turn, padding costs nothing, so one shape serves every batch."""
@@ -117,14 +156,12 @@ class Evaluator:
         return min(enough, self._most_rows[nodes])
 
     def _point_bytes(self, points: Points, nodes: int) -> int:
-        memory: Any = (
-            jax.jit(partial(_outcome, *self._shared, nodes)).lower(_like_one(points)).compile().memory_analysis()
-        )
+        program = jax.jit(partial(_outcome, *self._shared, nodes)).lower(_like_one(points)).compile()
+        memory: Any = program.memory_analysis()
         if memory is not None:
             return memory.temp_size_in_bytes + memory.output_size_in_bytes
-        return int(_BYTES_FOR_A_PAIR * self._packed.pair_count * self._nli._relative_memory(self._packed)) * max(
-            1, nodes // NODE_COUNTS[0]
-        )
+        pairs = self._packed.pair_count * self._nli._relative_memory(self._packed)
+        return int(_BYTES_FOR_A_PAIR * pairs) * max(1, nodes // NODE_COUNTS[0])
 
     def _group_size(self, nodes: int) -> int:
         """Few points need a finer grid, and each its own number of iterations. `Egn` fills the cache on its own."""
@@ -132,18 +169,6 @@ class Evaluator:
             return 1
         room = min(_PAIRS_IN_A_SPAN / self._packed.channels.count**2, _PAIRS_IN_A_LINE / self._packed.pair_count)
         return min(_LARGEST_GROUP, _power_of_two_within(room / self._nli._relative_memory(self._packed)))
-
-
-class _Attempt(NamedTuple):
-    nodes: int
-    most_error_db: float = MAX_ERROR_DB
-
-
-def _attempts(nli: LineModel) -> list[_Attempt]:
-    usual = [_Attempt(nodes) for nodes in NODE_COUNTS]
-    if jax.config.values["jax_enable_x64"] or not nli._is_span_by_span:
-        return usual
-    return [_Attempt(_COARSE_NODES, _COARSE_ERROR_DB), *usual]
 
 
 def _power_of_two_within(limit: float) -> int:
@@ -168,7 +193,6 @@ def evaluate_chunk(
     group: int,
 ) -> Outcome:
     """Each device takes `group` rows at a time, and exchanges nothing. Rows that are not `wanted` are padding."""
-
     numbers, static = partition((link, model, vary))
 
     def on_device(numbers: list[Array], points: Points, wanted: Bool[Array, " rows"]) -> Outcome:

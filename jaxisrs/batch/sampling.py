@@ -7,11 +7,9 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxisrs.batch.points import Points
-from jaxisrs.design.controls import Indices
 from jaxisrs.design.region import Region, Sum
 from jaxisrs.design.settings import Design
-from jaxisrs.design.variables import Kind, Variable
+from jaxisrs.design.variables import Indices, Kind, Variable
 from jaxisrs.errors import InputError
 from jaxisrs.link import Link
 
@@ -28,9 +26,8 @@ class _Ceiling:
     def __init__(self, region: Region, total: Sum) -> None:
         self._sum = total
         self._fixed = region.variables.fixed[total.controls]
-        basis = region.variables.basis[total.controls]
-        self.members: Indices = np.flatnonzero(basis.sum(axis=0))
-        self._basis = basis[:, self.members]
+        self.members: Indices = np.flatnonzero(region.variables_in(total))
+        self._basis = region.variables.basis[total.controls][:, self.members]
 
     def holds(self, members: Rows) -> Bool[np.ndarray, " points"]:
         own = self._fixed + (self._basis @ members.T).T
@@ -69,10 +66,7 @@ def _grouped(ceilings: list[_Ceiling], variables: list[Variable]) -> list[list[_
 
 
 class Sampler:
-    """Draws uniformly from the region that `optimize` searches. A point depends only on the seed and its number.
-
-    The amplifier settings that have a range go to `Points.values`, in the order of `settings`.
-    """
+    """Draws uniformly from the region that `optimize` searches. A point depends only on the seed and its number."""
 
     def __init__(self, link: Link, design: Design, seed: int) -> None:
         if design.launch != "fixed" and design.power_dbm is None:
@@ -82,48 +76,30 @@ class Sampler:
                 f"launch = {design.launch!r} with a span's own power_dbm: a point of a batch has one launch for the "
                 "whole line. Drop the spans' power_dbm, or set launch = 'fixed'"
             )
-        self._region = Region(link, design)
+        self.region = Region(link, design)
         self._seed = seed
-        variables = self._region.variables.each
+        variables = self.region.variables.each
         self._low, self._high = np.array([each.range for each in variables]).T
-        self._groups = _grouped([_Ceiling(self._region, total) for total in self._region.sums], variables)
+        self._groups = _grouped([_Ceiling(self.region, total) for total in self.region.sums], variables)
         self._block = lru_cache(maxsize=1)(self._draw_block)
 
-        self._ranged = np.concatenate([each.controls for each in self._region.variables.every])
-        settings = {each: place for each, place in self._region.controls.settings.items() if place in self._ranged}
-        self.settings = list(settings)
-        self._setting_places = list(settings.values())
-
-    def varied(self, kind: Kind) -> list[int]:
-        """The pumps whose power or wavelength has a range, or the channels whose launch has."""
-        controls = self._region.controls
-        places = {Kind.POWER: controls.powers, Kind.WAVELENGTH: controls.wavelengths, Kind.LAUNCH: controls.launches[0]}
-        return np.flatnonzero(np.isin(places[kind], self._ranged)).tolist()
-
-    def draw(self, numbers: range) -> Points:
-        """The points with these numbers, which follow each other."""
-        controls = self._region.controls
-        variables = self._region.variables
+    def draw(self, numbers: range) -> Float[np.ndarray, "points controls"]:
+        """The controls of the points with these numbers, which follow each other."""
+        variables = self.region.variables
         first, skip = divmod(numbers.start, _BLOCK)
         blocks = range(first, max(numbers.stop - 1, numbers.start) // _BLOCK + 1)
         rows = np.concatenate([self._block(index) for index in blocks])[skip : skip + len(numbers)]
         values = variables.fixed + (variables.basis @ rows.T).T
         for each in variables.each:  # a tilt's weights may sum to a little over 1
             values[:, each.controls] = np.clip(values[:, each.controls], *each.range)
-        launch_dbm = np.where(controls.lit, values[:, controls.launches[0]], -np.inf)
-        settings = values[:, self._setting_places] if self.settings else None
-        return Points(values[:, controls.powers], values[:, controls.wavelengths], launch_dbm, settings)
+        return values
 
     def _draw_block(self, index: int) -> Rows:
         random = np.random.default_rng([self._seed, index])
         rows = random.uniform(self._low, self._high, (_BLOCK, len(self._low)))
-        for column, each in enumerate(self._region.variables.each):
+        for column, each in enumerate(self.region.variables.each):
             if each.kind == Kind.WAVELENGTH:
-                low, high = np.array(each.windows).T
-                reached = np.cumsum(high - low)
-                distance = reached[-1] * random.random(_BLOCK)
-                window = np.searchsorted(reached, distance)
-                rows[:, column] = np.maximum(high[window] - (reached[window] - distance), low[window])
+                rows[:, column] = each.along_windows(random.random(_BLOCK))
         for ceilings in self._groups:
             self._keep_under(ceilings, rows, random)
         return rows

@@ -12,10 +12,8 @@ import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 
-from jaxisrs.batch.chunks import Evaluator, Outcome
-from jaxisrs.batch.evaluation import shared_model, why_impossible
-from jaxisrs.batch.points import Points
-from jaxisrs.batch.processes import ProcessGroup
+from jaxisrs.batch.chunks import Evaluator, Outcome, Points
+from jaxisrs.batch.evaluation import ProcessGroup, shared_model, why_impossible
 from jaxisrs.cli.console import check_output, deliver, note
 from jaxisrs.cli.options import Nli
 from jaxisrs.design.settings import Design
@@ -112,7 +110,7 @@ class _Job:
     @cached_property
     def evaluator(self) -> Evaluator:
         # Only another length keeps the points from sharing a prepared `Integral`.
-        keeps_geometry = not (self._vary and self._vary.changes_lengths)
+        keeps_geometry = all(column.quantity != "length_km" for column in self._source.columns)
         return Evaluator(self._link, shared_model(self._link, self._model, keeps_geometry), self._vary)
 
     def rows(self, numbers: range) -> bytes:

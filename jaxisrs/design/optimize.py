@@ -1,187 +1,44 @@
 """A `Link` and a `Design` in, an `Optimum` out."""
 
-import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
-from dataclasses import dataclass, field, replace
-from typing import TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from jaxisrs.design.binding import binding_limits
-from jaxisrs.design.candidates import Candidate, Scorer, write_notes
-from jaxisrs.design.controls import Vector
-from jaxisrs.design.local_search import Ending
-from jaxisrs.design.objectives import value_of
-from jaxisrs.design.optimum import Optimum, name_worst_channels
+from jaxisrs.design.candidates import Candidate, Optimizer
+from jaxisrs.design.optimum import Optimum, numbered
 from jaxisrs.design.problem import Problem
 from jaxisrs.design.region import Region
-from jaxisrs.design.search import Progress, Search
-from jaxisrs.design.settings import Design, uses_margins
-from jaxisrs.design.surrogate import NliOffsets, surrogate_for
+from jaxisrs.design.search import Ending, Progress
+from jaxisrs.design.settings import Design, uses_margins, value_of
+from jaxisrs.design.surrogate import surrogate_for
 from jaxisrs.design.variables import Kind
-from jaxisrs.errors import InputError, SolveError, ValidityWarning, expect
+from jaxisrs.errors import InputError, ValidityWarning, expect
 from jaxisrs.link import Condition, Link
 from jaxisrs.link.condition import as_conditions
 from jaxisrs.link.numbers import is_traced
 from jaxisrs.link.record import unchecked
 from jaxisrs.nli.closed_form import ClosedForm
+from jaxisrs.nli.formats import most_bits
 from jaxisrs.nli.model import AbstractNli
 from jaxisrs.snr.evaluation import Model, check_own_classes, evaluate_with, runnable
 from jaxisrs.snr.result import Result
 
-_MATCHINGS = 3
-_MATCHINGS_TO_FLOOR = 8
-_AMPLE_DB = 0.1  # a margin this far above the floor is a good enough start
-
-T = TypeVar("T")
-
-
-@dataclass
-class Findings:
-    offsets_db: NliOffsets  # the search's latest
-    candidates: list[Candidate] = field(default_factory=list)
-    ending: Ending = Ending.BLOCKED
-
-
-def find(search: Search, scorer: Scorer) -> Findings:
-    """The search's optimum, and each step from there toward the chosen model's."""
-    problem = search.problem
-    findings = Findings(problem.no_offsets)
-    try:
-        first = _first_point(scorer)
-        if problem.floor_db is not None:
-            safe = _reach_floor(scorer, first, search.progress)
-            if safe is None:
-                return findings
-            assert safe.point is not None
-            first = safe.point
-            findings.candidates.append(safe)
-            _match_at(safe, scorer, findings)
-        elif problem.follows_mixing:  # which may be most of the NLI
-            _match_at(scorer.finish(first), scorer, findings)
-        _search_and_match(search, scorer, first, findings)
-    except KeyboardInterrupt:
-        if search.best is None:
-            raise
-        findings.candidates.append(scorer.finish(search.best.point))
-        findings.ending = Ending.INTERRUPTED
-    return findings
-
-
-def choose(scorer: Scorer, start: Candidate, findings: Findings) -> Candidate:
-    """The best that keeps to the limits. That may be the link as given."""
-    allowed = [each for each in findings.candidates if each.is_allowed]
-    if start.is_allowed:
-        allowed = [start, *(each for each in allowed if scorer.prefers(each, start))]
-    if allowed:
-        return max(allowed, key=lambda each: each.score)
-    if sound := [each for each in (start, *findings.candidates) if each.is_sound]:
-        raise _floor_error(scorer.region, sound, findings.ending)
-    if start.chosen.has_solution and not np.isfinite(start.score):
-        raise InputError(
-            f"the objective is {start.score} for this link, and finite for no design that was tried: "
-            "a dark channel's SNR is -inf, and that from an absent noise is inf"
-        )
-    raise SolveError(
-        f"no design was found that can be solved and keeps to {' and '.join(start.breaches) or 'the limits'}: "
-        "lower the powers or their ranges, and check any fixed gain_db"
-    )
-
-
-def _search_and_match(
-    search: Search, scorer: Scorer, first: Vector, findings: Findings, enough: float = math.inf
-) -> None:
-    """It stops early at a score that is `enough`."""
-    peak = search.run(first, findings.offsets_db, enough + _AMPLE_DB)
-    if peak is None:
-        findings.ending = Ending.STALLED if findings.candidates else Ending.BLOCKED
-        return
-    must_reach_floor = search.problem.floor_db is not None
-    for count in range(_MATCHINGS_TO_FLOOR + 1):
-        candidate = scorer.finish(peak.point)
-        findings.candidates.append(candidate)
-        falls_short = must_reach_floor and not candidate.meets_floor
-        findings.ending = Ending.STALLED if falls_short else peak.ending
-        is_last = count >= (_MATCHINGS_TO_FLOOR if falls_short else _MATCHINGS)
-        if is_last or not candidate.is_sound or candidate.score >= enough or not _match_at(candidate, scorer, findings):
-            return
-        peak = search.resettle(peak, findings.offsets_db)
-
-
-def _match_at(candidate: Candidate, scorer: Scorer, findings: Findings) -> bool:
-    """Returns whether that changed the offsets."""
-    offsets_db = scorer.next_offsets(candidate, findings.offsets_db)
-    if offsets_db is not None:
-        findings.offsets_db = offsets_db
-    return offsets_db is not None
-
-
-def _reach_floor(scorer: Scorer, first: Vector, progress: Progress | None) -> Candidate | None:
-    """A design that keeps to the floor, by a search for the most margin. None if nothing could be solved."""
-    given = scorer.finish(first)
-    if given.is_allowed:
-        return given
-    region = scorer.region
-    design = replace(region.design, objective="min-margin", target_gain_db=None)
-    assert design.min_margin_db is not None
-    problem = Problem(Region(region.controls.link, design, region.conditions), scorer.problem.model)
-    problem.nodes = scorer.problem.nodes
-    # So far there is no design to report, or to keep on an interrupt.
-    search = Search(problem, None if progress is None else lambda *_: progress(0.0, math.nan))
-    findings = Findings(problem.no_offsets)
-    _match_at(given, scorer, findings)
-    _search_and_match(search, Scorer(problem, scorer.evaluate), first, findings, enough=design.min_margin_db)
-    scorer.problem.nodes = problem.nodes
-
-    sound = [each for each in findings.candidates if each.is_sound]
-    if not sound:
-        return None
-    safest = max(sound, key=lambda each: each.score)
-    if not safest.meets_floor:
-        raise _floor_error(region, sound, findings.ending)
-    return scorer.assess(safest.values, safest.link, safest.results, safest.point)
-
-
-def _floor_error(region: Region, sound: list[Candidate], ending: Ending) -> SolveError:
-    safest = max(sound, key=lambda each: each.chosen.margin_db)
-    margin_db = math.floor(1000 * safest.chosen.margin_db) / 1000  # down, so that it serves as a floor
-    where = name_worst_channels(dict(zip(region.condition_names, safest.results, strict=True)))
-    verdict = "cannot be met" if ending == Ending.CONVERGED else f"was not met by a search that ended {ending.value!r}"
-    return SolveError(
-        f"min_margin_db = {region.design.min_margin_db:g} {verdict}: the best margin within the other limits is "
-        f"{margin_db:.3f} dB ({where}). Lower the floor, or loosen the limits"
-    )
-
-
-def _first_point(scorer: Scorer) -> Vector:
-    """The link as given, moved inside the limits. The search gets as many nodes as that needs."""
-    problem = scorer.problem
-    region = scorer.region
-    variables = region.variables
-    point = region.inside(variables.fit(region.controls.read()))
-    values = variables.controls_at(point)
-    trial = problem.trial(values, problem.no_offsets)
-    if not trial.has_solution:
-        # Each finer grid compiles, so ask the cheaper program first whether one will help.
-        watched = scorer.evaluate(region.controls.write(values))[: problem.condition_count]
-        is_too_coarse = all(result.converged for result in watched)
-        while is_too_coarse and problem.refine():
-            is_too_coarse = not problem.trial(values, problem.no_offsets).has_solution
-    elif problem.breaches(trial):
-        lowest = variables.controls_at(variables.at_lowest(point))
-        moving = [each.member for each in variables.each if each.kind == Kind.WAVELENGTH]
-        another_might_do = (
-            lowest[region.controls.powers[moving]].any() or np.isin(variables.kinds, [Kind.TILT, Kind.OWN]).any()
-        )
-        if not another_might_do:
-            for ceiling, least_dbm in problem.breaches(problem.trial(lowest, problem.no_offsets)):
-                raise region.contradiction(ceiling, least_dbm)
-    return point
+_DISAGREEMENT_DB = 0.1
+_SATURATED_SHARE = 0.995
+_NOTE_BY_ENDING = {
+    Ending.INTERRUPTED: "the search was interrupted, so this is only the best design so far.",
+    Ending.ITERATION_LIMIT: "the search was still gaining when it ran out of iterations. Optimize this design again.",
+    Ending.STALLED: "the search found no way to go on, and could not confirm an optimum. Optimize this design again "
+    "with more starts, or loosen limits that leave it little room.",
+    Ending.BLOCKED: "the search ended beside designs that cannot be solved, or where the objective has no finite "
+    "slope, so this may not be an optimum. Narrow the ranges, or lower the ceilings.",
+}
 
 
 def optimize(
@@ -231,8 +88,7 @@ def optimize(
     model = runnable(Model(nli, coherent, gap_db, droop))
     if is_traced(link, model, conditions) or link.channels.frequency_thz.ndim != 1:
         raise InputError("optimize takes one link, outside jit, grad and vmap")
-    exact_link = _in_float64(link)
-    conditions = _in_float64(as_conditions(conditions, link))
+    exact_link, conditions = jax.tree.map(_in_float64, (link, as_conditions(conditions, link)))
     region = Region(exact_link, design, conditions)
     _check_objective(region)
 
@@ -251,17 +107,20 @@ def optimize(
             return in_each_condition(link)
 
         problem = Problem(region, unchecked(model, nli=surrogate_for(model.nli, region.controls)))
-        search = Search(problem, progress)
-        scorer = Scorer(problem, once_compiled)
-        findings = find(search, scorer)
-        start = scorer.assess(region.controls.read(), exact_link, start_results.result())
-        best = choose(scorer, start, findings)
-        binding = binding_limits(problem, findings.offsets_db, best.values, findings.ending == Ending.CONVERGED)
-        integral_scores = [each.integral.score for each in (start, best)]
-        if model.nli._is_own:  # then the search has not used the integral
-            results = [in_each_condition(each.link, unchecked(model, nli="integral")) for each in (start, best)]
-            pairs = zip((start, best), results, strict=True)
-            integral_scores = [scorer.assess(each.values, each.link, own).score for each, own in pairs]
+        optimizer = Optimizer(problem, once_compiled, progress)
+        optimizer.run()
+        start = optimizer.assess(region.controls.read(), exact_link, start_results.result())
+        best = optimizer.choose(start)
+        binding = binding_limits(problem, best.chosen.values, optimizer.ending == Ending.CONVERGED)
+
+        def integral_value(candidate: Candidate) -> float:
+            trial = candidate.integral
+            if model.nli._is_own:  # then the search has not used the integral
+                results = in_each_condition(candidate.link, unchecked(model, nli="integral"))
+                trial = optimizer.assess(trial.values, candidate.link, results).chosen
+            return float(value_of(design.objective, trial.score))
+
+        start_integral_value, best_integral_value = map(integral_value, (start, best))
 
     _issue_warnings(region, best)
     # Outside the block above, this gives the caller's precision.
@@ -273,22 +132,22 @@ def optimize(
         result=result,
         condition_results=dict(zip(names, condition_results, strict=True)),
         value=float(value_of(design.objective, best.score)),
-        integral_value=float(value_of(design.objective, integral_scores[1])),
+        integral_value=best_integral_value,
         start_link=link,
         start_result=start_result,
         start_condition_results=dict(zip(names, start_condition_results, strict=True)),
         start_value=float(value_of(design.objective, start.score)),
-        start_integral_value=float(value_of(design.objective, integral_scores[0])),
+        start_integral_value=start_integral_value,
         design=design,
-        ended=findings.ending.value,
+        ended=optimizer.ending.value,
         binding=binding,
-        notes=tuple(write_notes(problem, start, best, findings.ending)),
-        history=search.history,
+        notes=tuple(_notes(problem, start, best, optimizer.ending)),
+        history=optimizer.search.history,
     )
 
 
-def _in_float64(tree: T) -> T:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, float) if eqx.is_inexact_array_like(leaf) else leaf, tree)
+def _in_float64(leaf: np.ndarray) -> np.ndarray:
+    return np.asarray(leaf, float) if eqx.is_inexact_array_like(leaf) else leaf
 
 
 def _check_objective(region: Region) -> None:
@@ -308,8 +167,60 @@ def _issue_warnings(region: Region, best: Candidate) -> None:
     as_written = best.results[0].warning_messages()
     messages = list(as_written)
     for condition, result in zip(region.conditions, best.results[1:], strict=True):
-        messages += [
-            f"condition {condition.name!r}: {new}" for new in result.warning_messages() if new not in as_written
-        ]
+        added = [message for message in result.warning_messages() if message not in as_written]
+        messages += [f"condition {condition.name!r}: {message}" for message in added]
     for message in messages:
         warnings.warn(message, ValidityWarning, stacklevel=3)
+
+
+def _notes(problem: Problem, start: Candidate, best: Candidate, ending: Ending) -> Iterator[str]:
+    region = problem.region
+    broken = list(start.breaches)
+    if start.chosen.has_solution and not start.meets_floor:
+        broken.append(f"min_margin_db = {region.design.min_margin_db:g}")
+    if broken:
+        yield f"the link as given breaks {' and '.join(broken)}, so it was moved inside the limits first."
+    if not start.chosen.has_solution:
+        yield "the link as given cannot be solved, so the search began at lower powers."
+    if best is start:
+        yield "no design was found that improves on the link as given by both models, so it is unchanged."
+    if ending in _NOTE_BY_ENDING:
+        yield _NOTE_BY_ENDING[ending]
+    powers = [each for each in region.variables.each if each.kind == Kind.POWER]
+    if idle := [each.member for each in powers if best.chosen.values[each.controls[0]] == 0]:
+        yield f"{numbered('pump', idle)} ended at 0 mW, and can be left out."
+    if region.conditions and not uses_margins(region.design):
+        yield (
+            "the objective is for the line as written. To design for the conditions too, give required_snr_db, "
+            'and min_margin_db or objective = "min-margin".'
+        )
+    for condition, result in zip(region.conditions, best.results[1:], strict=True):
+        if not result.converged:
+            yield f"the design cannot be solved in the condition {condition.name!r}."
+    yield from _on_saturation(region, best)
+    if not problem.follows_mixing:
+        yield from _on_disagreement(region, best)
+
+
+def _on_saturation(region: Region, best: Candidate) -> Iterator[str]:
+    channels = best.link.channels
+    most_tbps = 2 * np.sum((channels.symbol_rate_gbd / 1e3 * most_bits(channels.modulation))[region.controls.lit])
+    throughput_tbps = best.integral.readings.throughput_tbps[0]
+    if region.design.objective == "throughput" and throughput_tbps > _SATURATED_SHARE * most_tbps:
+        yield (
+            f"the modulation formats carry at most {most_tbps:.2f} Tb/s, so more SNR gains almost nothing. "
+            'For the most margin, use objective = "min-snr".'
+        )
+
+
+def _on_disagreement(region: Region, best: Candidate) -> Iterator[str]:
+    excesses_db = best.chosen.readings.snr_db - best.integral.readings.snr_db
+    condition, channel = map(int, np.unravel_index(np.argmax(np.abs(excesses_db)), excesses_db.shape))
+    excess_db = excesses_db[condition, channel]
+    if abs(excess_db) > _DISAGREEMENT_DB:
+        where = f" in the condition {region.conditions[condition - 1].name!r}" if condition else ""
+        yield (
+            f"the models disagree: the SNR of channel {channel + 1}{where} is {abs(excess_db):.2f} dB "
+            f"{'lower' if excess_db > 0 else 'higher'} by the integral model, and the throughput is "
+            f"{best.integral.readings.throughput_tbps[condition]:.2f} Tb/s. The integral is exact: optimize with it."
+        )

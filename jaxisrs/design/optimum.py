@@ -6,22 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxisrs.design.controls import numbered
-from jaxisrs.design.objectives import LABELS, name_of
-from jaxisrs.design.settings import Design
+from jaxisrs.design.settings import Design, label_and_unit
 from jaxisrs.link import Link
 from jaxisrs.link.condition import AS_WRITTEN
 from jaxisrs.snr.result import Result
 
 NEAR_WORST_DB = 0.01  # scores and margins this near the worst bind with it
 _COST = "A decibel of margin costs {}, at the present slope."
-_LIKE_STEPS = {
-    "mW": 100,
-    "nm": 10,
-    "dB": 1,
-    "THz": 1,
-    "unit": 1,
-}  # changes of a limit that are about equally hard to get
+_LIKE_STEPS = {"mW": 100, "nm": 10}  # changes of a limit that are about as hard to get as 1 dB
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,16 +138,13 @@ class Optimum:
         """Return sentences on where the margin is worst and what a decibel of it costs; none if there is no margin."""
         if np.isnan(self.margin_db):
             return []
-        sentences = [f"The worst margin is {self.margin_db:z.2f} dB ({self._worst()})."]
-        if cost := self._cost_of_margin():
-            sentences.append(cost)
-        return sentences
+        worst = f"The worst margin is {self.margin_db:z.2f} dB ({self._worst()})."
+        cost = self._cost_of_margin() if self.ended == "converged" else None
+        return [worst, cost] if cost else [worst]
 
     def _cost_of_margin(self) -> str | None:
-        if self.ended != "converged":
-            return None
         if self.design.objective == "min-margin":
-            cheapest = max(self.binding, key=lambda each: each.gain * _LIKE_STEPS[each.per], default=None)
+            cheapest = max(self.binding, key=lambda each: each.gain * _LIKE_STEPS.get(each.per, 1), default=None)
             if cheapest is None or cheapest.gain <= 1e-6:
                 return "No one limit holds it back, so more margin needs more variables or a better line."
             return _COST.format(f"{_short(1 / cheapest.gain)} {cheapest.per} of {cheapest.key}")
@@ -171,33 +160,27 @@ class Optimum:
     @property
     def label(self) -> str:
         """What the values are, such as "throughput" or "worst margin", or "objective" for a function."""
-        return LABELS[name_of(self.design.objective)][0]
+        return label_and_unit(self.design.objective)[0]
 
     @property
     def unit(self) -> str:
         """Their unit: "Tb/s", "dB", "mW", or "" for a function."""
-        return LABELS[name_of(self.design.objective)][1]
+        return label_and_unit(self.design.objective)[1]
 
     def __repr__(self) -> str:
         start, best, exact = (
             f"{value:.2f} {self.unit}" if self.unit else f"{value:.6g}"
             for value in (self.start_value, self.value, self.integral_value)
         )
-        pumps = [
-            f"{mw:.0f} mW at {nm:.1f} nm"
-            for span in self.link.spans
-            for mw, nm in zip(span.pumps.power_mw, span.pumps.wavelength_nm, strict=True)
-        ]
-        lines = [
-            *([f"pumps: {', '.join(pumps)}"] if pumps else []),
-            *(
-                f"binds: {each.key} = {each.limit:g} ({each.where}); loosening gains {each.describe_gain(self.unit)}"
-                for each in self.binding
-            ),
-            *self.describe_margin(),
-            *(f"note: {note}" for note in self.notes),
-            *(f"warning: {message}" for message in self.result.warning_messages()),
-        ]
+        pairs = [zip(span.pumps.power_mw, span.pumps.wavelength_nm, strict=True) for span in self.link.spans]
+        pumps = [f"{mw:.0f} mW at {nm:.1f} nm" for span in pairs for mw, nm in span]
+        lines = [f"pumps: {', '.join(pumps)}"] if pumps else []
+        for each in self.binding:
+            gain = each.describe_gain(self.unit)
+            lines.append(f"binds: {each.key} = {each.limit:g} ({each.where}); loosening gains {gain}")
+        lines += self.describe_margin()
+        lines += [f"note: {note}" for note in self.notes]
+        lines += [f"warning: {message}" for message in self.result.warning_messages()]
         head = f"Optimum({self.label} from {start} to {best}, {exact} by Integral, {self.ended})"
         return "\n  ".join([head, *lines])
 
@@ -224,10 +207,8 @@ def name_spans(link: Link, places: Iterable[int]) -> str:
     chosen = set(places)
     names: list[list[str]] = []
     last_whole = None
-    first = 0
     for index, span in enumerate(link.spans):
-        own = [repeat for repeat in range(span.repeat) if first + repeat in chosen]
-        first += span.repeat
+        own = [repeat for repeat, place in enumerate(repeats_of(link, index)) if place in chosen]
         if len(own) == span.repeat:
             if last_whole == index - 1:
                 names[-1][1:] = [f"spans[{index}]"]
@@ -237,6 +218,25 @@ def name_spans(link: Link, places: Iterable[int]) -> str:
         elif own:
             names.append([f"spans[{index}] ({numbered('repeat', own)})"])
     return ", ".join(map(" to ".join, names))
+
+
+def repeats_of(link: Link, index: int) -> range:
+    """The places along the line that an entry of `link.spans` takes up."""
+    first = sum(span.repeat for span in link.spans[:index])
+    return range(first, first + link.spans[index].repeat)
+
+
+def name_amplifier(link: Link, index: int, number: int | None) -> str:
+    """What goes before the span's name, where it has several amplifiers."""
+    return "" if number is None or len(link.spans[index].amplifiers) == 1 else f"amplifier {number + 1} of "
+
+
+def numbered(noun: str, indices: Iterable[int]) -> str:
+    """Such as "pumps 1-3, 7", counted from 1."""
+    numbers = np.unique(list(indices)) + 1
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+    listed = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else f"{run[0]}" for run in runs)
+    return f"{noun}{'s' * (len(numbers) > 1)} {listed}"
 
 
 def counted_margins_db(result: Result) -> Float[np.ndarray, " channels"]:

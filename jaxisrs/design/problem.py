@@ -1,22 +1,25 @@
-"""A design's scores, margins and totals as functions of its controls, over all its conditions."""
+"""A design's scores, margins and totals as functions of its controls, over all its conditions.
+
+Every objective is a list of scores, and the search raises the least of them.
+"""
 
 import inspect
 import reprlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxisrs.design.controls import Controls, Vector, repeats_of, without_ranges
-from jaxisrs.design.objectives import Objective, SoftMinimum, name_of
+from jaxisrs.design.optimum import repeats_of
 from jaxisrs.design.region import Ceiling, Region
-from jaxisrs.design.settings import uses_margins
-from jaxisrs.design.surrogate import NliOffsets, nli_snrs_db
+from jaxisrs.design.settings import Objective, uses_margins
+from jaxisrs.design.surrogate import NliOffsets
+from jaxisrs.design.variables import Controls, Indices, Vector, without_ranges
 from jaxisrs.errors import InputError
 from jaxisrs.line.status import NODE_COUNTS
 from jaxisrs.link import Condition, Link
@@ -43,14 +46,14 @@ class Inputs(NamedTuple):
 
     link: Link
     condition: Condition | None
-    own: tuple[Address, ...]
+    parameter_leaves: tuple[Address, ...]
     target_gain_db: float
 
 
 class Reading(NamedTuple):
     """What a search needs to know of a link in one condition. It is NaN where the solve fails."""
 
-    lone_score: Float[Leaf, ""]  # for an objective that is one number
+    scalar_score: Float[Leaf, ""]  # for an objective that is one number
     snr_db: Float[Leaf, " channels"]  # 0 for a dark channel
     totals_dbm: Float[Leaf, " places"]
     throughput_tbps: Float[Leaf, ""]
@@ -59,7 +62,29 @@ class Reading(NamedTuple):
     @property
     def rows(self) -> Float[Leaf, " rows"]:
         """Everything that can be differentiated."""
-        return array_module(self).concatenate([self.lone_score[None], self.snr_db, self.totals_dbm])
+        return array_module(self).concatenate([self.scalar_score[None], self.snr_db, self.totals_dbm])
+
+
+class SoftMinimum(NamedTuple):
+    """F = −(1/p) ln Σ_j μ_j exp(−p s_j), a smooth stand-in for the least of the scores s."""
+
+    shares: Vector | float = 1.0  # μ
+    sharpness: float = 0.0  # p, in 1/dB
+
+    def value(self, scores: Vector) -> float:
+        """F. A single score needs no sharpness, and is its own minimum."""
+        least = float(np.min(scores))
+        if len(scores) == 1:
+            return least
+        return least - float(np.log(np.sum(self._terms(scores)))) / self.sharpness
+
+    def next_shares(self, scores: Vector) -> Vector:
+        """Each term's part of the sum, which is also ∂F/∂s_j."""
+        terms = self._terms(scores)
+        return terms / np.sum(terms)
+
+    def _terms(self, scores: Vector) -> Vector:
+        return self.shares * np.exp(-self.sharpness * (scores - np.min(scores)))
 
 
 class RowWeights(NamedTuple):
@@ -80,26 +105,14 @@ class RowWeights(NamedTuple):
         return is_weighted * terms / xp.sum(terms)
 
 
-def _program_for(objective: Objective, places: Places) -> Callable[..., tuple[Reading, Array]]:
-    """`_search_step` for this objective and these places."""
-    if callable(objective):
-        # A function may read values that have changed since it was last traced, so its program is not kept.
-        return quick_jit(lambda *arguments: _search_step(objective, places, *arguments))
-    # The other objectives are made of the SNRs or the controls, so they share the throughput's program.
-    return partial(_kept_step, "flat-gain" if objective == "flat-gain" else "throughput", places)
+def reading_of(result: Result, scalar_score: Leaf, totals_dbm: Leaf) -> Reading:
+    xp = array_module(result)
+    snr_db = xp.where(result.launch_dbm == -np.inf, 0, result.snr_db)
+    nli_snrs_db = xp.stack([result.snr_spm_db, result.snr_xpm_db, result.snr_fwm_db])
+    return Reading(scalar_score, snr_db, totals_dbm, result.throughput_tbps, nli_snrs_db)
 
 
-def reading_of(result: Result, lone_score: Leaf, totals_dbm: Leaf) -> Reading:
-    return Reading(
-        lone_score=lone_score,
-        snr_db=array_module(result).where(result.launch_dbm == -np.inf, 0, result.snr_db),
-        totals_dbm=totals_dbm,
-        throughput_tbps=result.throughput_tbps,
-        nli_snrs_db=nli_snrs_db(result),
-    )
-
-
-def lone_score_of(objective: Objective, result: Result, link: Link) -> Float[Leaf, ""]:
+def scalar_score_of(objective: Objective, result: Result, link: Link) -> Float[Leaf, ""]:
     """The value of a user's function, or else the throughput."""
     xp = array_module(result)  # NumPy outside the search, where each JAX operation would compile
     if not callable(objective):
@@ -125,21 +138,19 @@ def _search_step(
     objective: Objective, places: Places, nodes: int, inputs: Inputs, model: Model, values: Array, weights: RowWeights
 ) -> tuple[Reading, Array]:
     def rows_at(values: Array) -> tuple[Leaf, Reading]:
-        link = Controls(inputs.link, inputs.own).write(values)
+        link = Controls(inputs.link, inputs.parameter_leaves).write(values)
         if inputs.condition is not None:
             link = inputs.condition.apply(link)
         result = evaluate_with(link, model, nodes=nodes)
         budget = cache(partial(span_budget, link, throw=False, nodes=nodes, nli=None))
-        lone_score: Leaf
+        scalar_score = scalar_score_of(objective, result, link)
         if objective == "flat-gain":
-            lone_score = _gain_score(link, budget(), inputs.target_gain_db)
-        else:
-            lone_score = lone_score_of(objective, result, link)
+            scalar_score = _gain_score(link, budget(), inputs.target_gain_db)
         totals_dbm = [
             _highest_launch_dbm(link, budget(), span) if number is None else result.amplifier_output_dbm[span, number]
             for span, number in places
         ]
-        reading = reading_of(result, lone_score, jnp.maximum(jnp.array(totals_dbm, float), _NO_LIGHT_DBM))
+        reading = reading_of(result, scalar_score, jnp.maximum(jnp.array(totals_dbm, float), _NO_LIGHT_DBM))
         return reading.rows, reading
 
     rows, pull_back, reading = jax.vjp(rows_at, values, has_aux=True)
@@ -165,23 +176,16 @@ def _highest_launch_dbm(link: Link, budget: SpanBudget, index: int) -> Float[Arr
     return jnp.max(to_db(jnp.sum(from_db(budget.input_dbm[repeats]), axis=1)))
 
 
-class SnrSelection(NamedTuple):
-    """A choice of SNRs, each reckoned from a reference."""
-
-    counted: Bool[np.ndarray, "conditions channels"]
-    reference_db: Float[np.ndarray, " channels"]
-
-    def read(self, snr_db: Float[Leaf, "conditions channels"]) -> Vector:
-        return (np.asarray(snr_db) - self.reference_db)[self.counted]
-
-
 @dataclass(frozen=True)
 class Trial:
     """A design in each condition that the search watches. The first is the line as written."""
 
+    values: Vector  # the controls
     readings: Reading  # with a leading axis for the conditions
     scores: Vector
-    margins_db: Vector  # for each entry of `Problem.margin_selection`
+    margins_db: Vector  # wherever `Problem.has_margin`
+    offsets_db: NliOffsets
+    gradients: dict[object, Vector]  # those that are known so far, by their condition and weights
 
     @property
     def score(self) -> float:
@@ -224,52 +228,62 @@ class Problem:
         links = [link, *(condition.apply(link) for condition in watched)]
         self.condition_count = len(links)
         self.no_offsets: NliOffsets = np.array([model.nli.offsets_db] * len(links))
-        lit = np.array([each.channels.power_dbm != -np.inf for each in links])
-        required_db = np.asarray(link.channels.required_snr_db)
-        self.margin_selection = SnrSelection(lit & np.isfinite(required_db), np.nan_to_num(required_db, neginf=0))
-        snr_selection = SnrSelection(lit & (np.arange(len(links)) == 0)[:, None], np.zeros_like(required_db))
-        self._score_selection = {"min-snr": snr_selection, "min-margin": self.margin_selection}.get(
-            name_of(design.objective)
-        )
-        has_several_scores = self._score_selection is not None and self._score_selection.counted.sum() > 1
-        self.has_soft_minimum = has_several_scores or self.floor_db is not None
+        self.offsets_db = self.no_offsets  # until they are matched to the chosen model
+        self._lit = np.array([each.channels.power_dbm != -np.inf for each in links])
+        self._required_db = np.asarray(link.channels.required_snr_db)
+        self.has_margin = self._lit & np.isfinite(self._required_db)
+        self._pump_weights = np.zeros(region.controls.size)  # for the power in the whole line, repeats counted
+        self._pump_weights[region.controls.powers] = [link.spans[index].repeat for index in region.controls.pump_span]
+        self._no_weights = np.full((len(links), 1 + link.channels.count + len(region.solved)), -np.inf)
+        scored = self.has_margin if design.objective == "min-margin" else self._lit[0]
+        self._scores_snrs = design.objective in ("min-snr", "min-margin")
+        self.has_soft_minimum = (self._scores_snrs and scored.sum() > 1) or self.floor_db is not None
 
         conditions = [_in_one_shape(each, link) for each in (Condition("none"), *watched)] if watched else [None]
-        inputs = [Inputs(link, each, region.controls.own, design.target_gain_db or 0.0) for each in conditions]
+        leaves = region.controls.parameter_leaves
+        inputs = [Inputs(link, each, leaves, design.target_gain_db or 0.0) for each in conditions]
         self._inputs = map_arrays(jax.device_put, inputs)
-        self._program = _program_for(design.objective, tuple((each.span, each.amplifier) for each in region.solved))
-        self._latest_key: object = None
-        self._latest_trial: Trial
-        self._gradients: dict[object, Vector] = {}  # at the latest trial
+        places = tuple((each.span, each.amplifier) for each in region.solved)
+        # The other objectives are made of the SNRs or the controls, so they share the throughput's program.
+        self._program: Callable[..., tuple[Reading, Array]]
+        self._program = partial(_kept_step, "flat-gain" if design.objective == "flat-gain" else "throughput", places)
+        if callable(design.objective):
+            # A function may read values that have changed since it was last traced, so its program is not kept.
+            self._program = quick_jit(lambda *arguments: _search_step(design.objective, places, *arguments))
+        self._latest: dict[object, Trial] = {}
 
-    def trial(self, values: Vector, offsets_db: NliOffsets, expected: Sequence[RowWeights] | None = None) -> Trial:
-        """Solve each condition. A solve brings one derivative with it: that of the first of `expected` that it is in."""
+    def trial(self, values: Vector, expected: Sequence[RowWeights] | None = None, matched: bool = True) -> Trial:
+        """Solve each condition, with the NLI's offsets if `matched`.
+
+        A solve brings one derivative with it: that of the first of `expected` that it is in.
+        """
+        offsets_db = self.offsets_db if matched else self.no_offsets
         key = (values.tobytes(), offsets_db.tobytes(), self.nodes)
-        if key != self._latest_key:
-            self._latest_key = None  # in case of an interrupt
-            self._gradients = {}
+        if key not in self._latest:
             if expected is None:
-                expected = [] if self._score_selection else self.score_weightings(SoftMinimum())
+                expected = [] if self._scores_snrs else self.score_weightings(SoftMinimum())
             readings = []
+            gradients = {}
             for condition in range(self.condition_count):
-                weights = next(
-                    (each for each in expected if _involves(each, condition)), RowWeights(self._no_weights())
-                )
-                readings.append(self._solve(values, offsets_db, condition, weights))
-            self._latest_trial = self.trial_from(values, readings)
-            self._latest_key = key
+                involved = (each for each in expected if np.isfinite(each.log_weights[condition]).any())
+                weights = next(involved, RowWeights(self._no_weights))
+                reading, gradients[_key_of(weights, condition)] = self._solve(values, offsets_db, condition, weights)
+                readings.append(reading)
+            self._latest = {key: replace(self.trial_from(values, readings), offsets_db=offsets_db, gradients=gradients)}
             self.evaluations += 1
-        return self._latest_trial
+        return self._latest[key]
 
     def trial_from(self, values: Vector, readings: Sequence[Reading]) -> Trial:
         stacked = Reading(*map(np.array, zip(*readings, strict=True)))
-        if self._score_selection:
-            scores = self._score_selection.read(stacked.snr_db)
+        margins_db = np.asarray(stacked.snr_db - np.nan_to_num(self._required_db, neginf=0))[self.has_margin]
+        scores = np.asarray(stacked.scalar_score[:1])
+        if self.region.design.objective == "min-margin":
+            scores = margins_db
+        elif self.region.design.objective == "min-snr":
+            scores = np.asarray(stacked.snr_db)[0, self._lit[0]]
         elif self.region.design.objective == "least-pump-power":
-            scores = -self.region.controls.line_pump_weights[None] @ values
-        else:
-            scores = np.asarray(stacked.lone_score[:1])
-        return Trial(readings=stacked, scores=scores, margins_db=self.margin_selection.read(stacked.snr_db))
+            scores = -self._pump_weights[None] @ values
+        return Trial(values, stacked, scores, margins_db, self.no_offsets, gradients={})
 
     def refine(self) -> bool:
         """Go on to the next finer grid, which compiles. Returns whether there was one."""
@@ -277,9 +291,9 @@ class Problem:
         self.nodes = min(finer, default=self.nodes)
         return bool(finer)
 
-    def slacks(self, values: Vector, trial: Trial) -> Vector:
+    def slacks(self, trial: Trial) -> Vector:
         """How far each total lies below its ceiling, in mW or dB, in the order of `Region.ceilings`."""
-        of_sums = [each.limit - each.total(values) for each in self.region.sums]
+        of_sums = [each.limit - each.total(trial.values) for each in self.region.sums]
         of_solved = [each.limit - HEADROOM_DB for each in self.region.solved] - trial.totals_dbm
         return np.append(of_sums, of_solved)
 
@@ -290,64 +304,58 @@ class Problem:
 
     def score_weightings(self, soft: SoftMinimum) -> list[RowWeights]:
         """What `score_slope` will ask of the program: one set of weights, or none."""
-        if self._score_selection:
-            return [self._weights_of(self._score_selection, soft)]
-        return [] if self.region.design.objective == "least-pump-power" else [self._one_row(condition=0, row=0)]
+        if self.region.design.objective == "min-margin":
+            return [self.margin_weights(soft)]
+        if self.region.design.objective == "min-snr":
+            return [self._weights_on(0, 1 + np.flatnonzero(self._lit[0]), soft)]
+        return [] if self.region.design.objective == "least-pump-power" else [self._weights_on(0, 0, SoftMinimum())]
 
     def margin_weights(self, soft: SoftMinimum) -> RowWeights:
-        return self._weights_of(self.margin_selection, soft)
+        conditions, channels = np.nonzero(self.has_margin)
+        return self._weights_on(conditions, 1 + channels, soft, self._required_db[channels])
 
-    def score_slope(self, values: Vector, offsets_db: NliOffsets, soft: SoftMinimum) -> Vector:
+    def score_slope(self, trial: Trial, soft: SoftMinimum) -> Vector:
         """The derivative by the variables of a soft minimum of the scores."""
         if weightings := self.score_weightings(soft):
-            return self.slope(values, offsets_db, weightings[0])
-        return -self.region.controls.line_pump_weights @ self.region.variables.basis
+            return self.slope(trial, weightings[0])
+        return -self._pump_weights @ self.region.variables.basis
 
-    def total_slopes(self, values: Vector, offsets_db: NliOffsets) -> Float[np.ndarray, "ceilings variables"]:
+    def total_slopes(self, trial: Trial) -> Float[np.ndarray, "ceilings variables"]:
         """The derivatives by the variables of the totals, in the order of `Region.ceilings`."""
-        slopes = [each.gradient(values) @ self.region.variables.basis for each in self.region.sums]
-        if self.region.solved:
-            highest_in = np.argmax(self.trial(values, offsets_db).readings.totals_dbm, axis=0)
-            for row, condition in enumerate(highest_in, start=-len(highest_in)):
-                slopes.append(self.slope(values, offsets_db, self._one_row(condition, row)))
-        return np.reshape(slopes, (-1, len(self.region.variables)))
+        slopes = [each.gradient(trial.values) @ self.region.variables.basis for each in self.region.sums]
+        highest_in = np.argmax(trial.readings.totals_dbm, axis=0)
+        for row, condition in enumerate(highest_in, start=-len(highest_in)):
+            slopes.append(self.slope(trial, self._weights_on(condition, row, SoftMinimum())))
+        return np.reshape(slopes, (-1, len(self.region.variables.each)))
 
-    def slope(self, values: Vector, offsets_db: NliOffsets, weights: RowWeights) -> Vector:
+    def slope(self, trial: Trial, weights: RowWeights) -> Vector:
         """The derivative of the weighted rows by the variables: each condition's own, by its share of the weights."""
-        readings = self.trial(values, offsets_db, [weights]).readings
-        rows = np.array([Reading(*fields).rows for fields in zip(*readings, strict=True)])
+        rows = np.array([Reading(*fields).rows for fields in zip(*trial.readings, strict=True)])
         shares = weights.slope_weights(rows).sum(axis=1)
-        gradient = np.zeros(len(values))
+        gradient = np.zeros(len(trial.values))
         for condition in np.flatnonzero(shares).tolist():
-            if _key_of(weights, condition) not in self._gradients:
-                self._solve(values, offsets_db, condition, weights)
-            gradient += shares[condition] * self._gradients[_key_of(weights, condition)]
+            key = _key_of(weights, condition)
+            if key not in trial.gradients:
+                _, trial.gradients[key] = self._solve(trial.values, trial.offsets_db, condition, weights)
+            gradient += shares[condition] * trial.gradients[key]
         return gradient @ self.region.variables.basis
 
-    def _solve(self, values: Vector, offsets_db: NliOffsets, condition: int, weights: RowWeights) -> Reading:
+    def _solve(
+        self, values: Vector, offsets_db: NliOffsets, condition: int, weights: RowWeights
+    ) -> tuple[Reading, Vector]:
         model = unchecked(self.model, nli=unchecked(self.model.nli, offsets_db=offsets_db[condition]))
         own_weights = RowWeights(weights.log_weights[condition], float(weights.sharpness))
         with for_one_call(False):  # it runs hundreds of times
             reading, gradient = self._program(self.nodes, self._inputs[condition], model, values, own_weights)
-        self._gradients[_key_of(weights, condition)] = np.asarray(gradient)
-        return Reading(*map(np.asarray, reading))
+        return Reading(*map(np.asarray, reading)), np.asarray(gradient)
 
-    def _no_weights(self) -> Float[np.ndarray, "conditions rows"]:
-        row_count = 1 + self.region.controls.link.channels.count + len(self.region.solved)
-        return np.full((self.condition_count, row_count), -np.inf)
-
-    def _one_row(self, condition: int, row: int) -> RowWeights:
-        log_weights = self._no_weights()
-        log_weights[condition, row] = 0
-        return RowWeights(log_weights)
-
-    def _weights_of(self, selection: SnrSelection, soft: SoftMinimum) -> RowWeights:
-        conditions, channels = np.nonzero(selection.counted)
-        log_weights = self._no_weights()
+    def _weights_on(
+        self, conditions: Indices | int, rows: Indices | int, soft: SoftMinimum, zero: Vector | float = 0.0
+    ) -> RowWeights:
+        """For a soft minimum of these rows, each reckoned from its `zero`."""
+        log_weights = self._no_weights.copy()
         with np.errstate(divide="ignore"):
-            log_weights[conditions, 1 + channels] = (
-                np.log(soft.shares) + soft.sharpness * selection.reference_db[channels]
-            )
+            log_weights[conditions, rows] = np.log(soft.shares) + soft.sharpness * zero
         return RowWeights(log_weights, soft.sharpness)
 
 
@@ -355,10 +363,6 @@ def _in_one_shape(condition: Condition, link: Link) -> Condition:
     pump_scale = np.broadcast_to(condition.pump_scale, sum(span.pumps.count for span in link.spans))
     dark_thz = np.zeros(2) if condition.dark_thz is None else condition.dark_thz
     return unchecked(condition, name="", pump_scale=pump_scale, dark_thz=dark_thz)
-
-
-def _involves(weights: RowWeights, condition: int) -> bool:
-    return bool(np.isfinite(weights.log_weights[condition]).any())
 
 
 def _key_of(weights: RowWeights, condition: int) -> object:

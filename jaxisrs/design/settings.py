@@ -4,7 +4,9 @@ import math
 import reprlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
 
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxisrs.errors import InputError, expect
@@ -12,7 +14,17 @@ from jaxisrs.link import Parameter
 from jaxisrs.link.numbers import as_count, as_scalar
 from jaxisrs.link.ranges import Interval, as_interval
 
-OBJECTIVES = ("throughput", "min-snr", "flat-gain", "min-margin", "least-pump-power")
+Objective: TypeAlias = str | Callable[..., ArrayLike]
+Score = TypeVar("Score", float, np.ndarray)
+
+# What each objective's value is called, and its unit.
+OBJECTIVES = {
+    "throughput": ("throughput", "Tb/s"),
+    "min-snr": ("worst SNR", "dB"),
+    "flat-gain": ("rms gain error", "dB"),
+    "min-margin": ("worst margin", "dB"),
+    "least-pump-power": ("pump power", "mW"),
+}
 LAUNCHES = ("fixed", "flat", "tilt", "per-channel")
 _RANGES = {"power_dbm": "power_dbm", "pump_power_mw": "power_mw", "pump_wavelength_nm": "wavelength_nm"}
 _LEAST = {
@@ -31,8 +43,8 @@ class Design:
 
     Args:
         objective: `"throughput"`, `"min-snr"`, `"flat-gain"`, `"min-margin"`, `"least-pump-power"`, or a function
-            that returns the number to raise. It gets the `Result`, and also the `Link` if it takes two arguments, so that
-            it can call `span_budget` or `raman_profile`.
+            that returns the number to raise. It gets the `Result`, and also the `Link` if it takes two arguments, so
+            that it can call `span_budget` or `raman_profile`.
         target_gain_db: The on-off gain that `"flat-gain"` aims for.
         launch: How the launch may vary: `"fixed"`, `"flat"`, `"tilt"` (a level and a slope for each band) or
             `"per-channel"`.
@@ -70,7 +82,7 @@ class Design:
     variables: Sequence[Parameter] = ()
 
     def __post_init__(self) -> None:
-        if not callable(self.objective) and self.objective not in OBJECTIVES:
+        if not callable(self.objective) and self.objective not in list(OBJECTIVES):
             raise InputError(f"objective = {reprlib.repr(self.objective)}: expected one of {', '.join(OBJECTIVES)}")
         if self.launch not in LAUNCHES:
             raise InputError(f"launch = {reprlib.repr(self.launch)}: expected one of {', '.join(LAUNCHES)}")
@@ -99,3 +111,14 @@ class Design:
 
 def uses_margins(design: Design) -> bool:
     return design.objective == "min-margin" or design.min_margin_db is not None
+
+
+def label_and_unit(objective: Objective) -> tuple[str, str]:
+    return ("objective", "") if callable(objective) else OBJECTIVES[objective]
+
+
+def value_of(objective: Objective, score: Score) -> Score:
+    """A score in the objective's unit. The search raises scores, so what is to be lowered scores as its negative."""
+    if objective == "flat-gain":
+        return np.sqrt(np.abs(score))
+    return np.abs(score) if objective == "least-pump-power" else score

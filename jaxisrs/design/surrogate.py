@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxisrs.design.controls import Controls
+from jaxisrs.design.variables import Controls
 from jaxisrs.line.packing import PackedLink, Stage, pack
 from jaxisrs.link import Channels, Link
-from jaxisrs.link.numbers import Leaf, array_module
+from jaxisrs.link.numbers import Leaf
 from jaxisrs.link.record import unchecked
 from jaxisrs.link.stacking import PackedSpan
 from jaxisrs.nli.dispersion import FOUR_PI2, Geometry, section_geometries
@@ -28,7 +28,6 @@ from jaxisrs.nli.span_view import SpanView, UniformSpan
 from jaxisrs.numerics.arrays import divide, from_db, pick
 from jaxisrs.numerics.compiling import quick_jit
 from jaxisrs.raman.solver import SolvedSpan
-from jaxisrs.snr.result import Result
 
 _MOST_WEIGHTS_BYTES = 720e6
 _OFF_DB = -300.0
@@ -79,14 +78,10 @@ def surrogate_for(nli: LineModel, controls: Controls) -> SurrogateNli:
     """The search's model. With no offsets it equals the integral, or a user's model, which nothing can stand in for."""
     link = controls.link
     base = nli if nli._is_own else Integral(getattr(nli, "lags", None))
-    if not any(GEOMETRY_KEYS.intersection(address.steps) for address in controls.own):
+    if not any(GEOMETRY_KEYS.intersection(address.steps) for address in controls.parameter_leaves):
         base = base._prepared_within(link, _MOST_WEIGHTS_BYTES)
     triples = None if nli._is_span_by_span else _list_triples(link)
     return SurrogateNli(base, triples, np.outer([0, 0, _OFF_DB], np.ones(link.channels.count)))
-
-
-def nli_snrs_db(result: Result) -> Float[Leaf, "causes channels"]:
-    return array_module(result).stack([result.snr_spm_db, result.snr_xpm_db, result.snr_fwm_db])
 
 
 def _mixing_trend(span: UniformSpan, triples: Triples) -> Float[Array, " channels"]:

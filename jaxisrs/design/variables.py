@@ -1,22 +1,32 @@
-"""What the search moves. The controls are a linear function of the variables, and every range is a plain bound."""
+"""What a design may change.
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+The controls are the numbers of a link, as one vector: pump powers, pump wavelengths, launches, amplifier settings and
+parameters. They are a linear function of the variables that the search moves, and every range is a plain bound.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
 from enum import StrEnum
 from itertools import chain, islice
+from typing import TypeAlias
 
 import numpy as np
 import scipy
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
-from jaxisrs.design.controls import Controls, Indices, Vector
 from jaxisrs.design.settings import Design
 from jaxisrs.errors import InputError
-from jaxisrs.link import Channels
+from jaxisrs.link import Amplifier, Channels, Link
 from jaxisrs.link.amplifier import RANGE_KEYS
+from jaxisrs.link.curve import Curve
+from jaxisrs.link.link import amplifier_addresses, span_address
+from jaxisrs.link.numbers import Leaf, array_module, as_leaf
 from jaxisrs.link.parameter import Address, Parameter, address_of
 from jaxisrs.link.ranges import RANGES, Interval
+
+Vector: TypeAlias = Float[np.ndarray, " n"]
+Indices: TypeAlias = Int[np.ndarray, " n"]
 
 
 class Kind(StrEnum):
@@ -26,15 +36,116 @@ class Kind(StrEnum):
     GAIN = "amplifier gain"
     OUTPUT = "amplifier output"
     TILT = "amplifier tilt"
-    OWN = "parameter"
+    PARAMETER = "parameter"
 
 
 AMPLIFIER_KINDS = {"gain_db": Kind.GAIN, "output_dbm": Kind.OUTPUT, "tilt_db": Kind.TILT}
-UNITS = dict.fromkeys(Kind, "dB") | {Kind.POWER: "mW", Kind.WAVELENGTH: "nm", Kind.OWN: "unit"}  # in which each changes
+UNITS = dict.fromkeys(Kind, "dB") | {Kind.POWER: "mW", Kind.WAVELENGTH: "nm", Kind.PARAMETER: "unit"}  # of a change
 DECIMALS = dict.fromkeys(Kind, 3) | {Kind.POWER: 2, Kind.WAVELENGTH: 2}
 MAX_VARIABLES = 2_500  # the time of an SLSQP step grows as their cube
 # A move of this size from an optimum costs about half a dB of mean SNR, which is what SLSQP assumes at first.
 _NATURAL_STEP = dict.fromkeys(Kind, 1.6) | {Kind.POWER: 300.0, Kind.WAVELENGTH: 30.0, Kind.TILT: 5.0}
+
+
+class Controls:
+    """Where each number of a link lies in the vector.
+
+    Launch 0 is the channels' own `power_dbm`. Each span with a `power_dbm` of its own adds another.
+    """
+
+    def __init__(self, link: Link, parameter_leaves: tuple[Address, ...] = ()) -> None:
+        self.link = link
+        self.parameter_leaves = parameter_leaves
+        self.places: dict[Address, Indices] = {}  # of each leaf's numbers
+        self.size = 0
+        spans = [span_address(index) for index in range(len(link.spans))]
+        self.powers = np.concatenate([self._add(span / "pumps" / "power_mw") for span in spans])
+        self.wavelengths = np.concatenate([self._add(span / "pumps" / "wavelength_nm") for span in spans])
+        self.pump_span: Indices = np.repeat(np.arange(len(spans)), [span.pumps.count for span in link.spans])
+
+        has_own = np.array([span.power_dbm is not None for span in link.spans])
+        owners = [Address(("channels",)), *(span for span in spans if span(link).power_dbm is not None)]
+        self._launch_leaves = [owner / "power_dbm" for owner in owners]
+        self.launches = np.array([self._add(leaf, link.channels.count) for leaf in self._launch_leaves])
+        self.span_launch: Indices = np.cumsum(has_own) * has_own
+        self.launched = self.launches[np.unique(self.span_launch)]  # the launches that some span gets
+
+        self.settings = list_settings(link)
+        for address in (*self.settings, *parameter_leaves):
+            if address not in self.places:
+                self._add(address)
+
+    def _add(self, address: Address, count: int | None = None) -> Indices:
+        places = self.size + np.arange(count or np.size(address(self.link)))
+        if len(places):
+            self.places[address] = places
+        self.size += len(places)
+        return places
+
+    def places_of(self, address: Address) -> Indices:
+        """Of one number. A span's one launch for all channels has a place for each."""
+        leaf, index = address.leaf_in(self.link)
+        return self.places[leaf].reshape(np.shape(leaf(self.link)))[index][None] if index else self.places[leaf]
+
+    @property
+    def lit(self) -> Bool[Leaf, " channels"]:
+        return self.link.channels.power_dbm != -np.inf
+
+    def carried_by(self, index: int, number: int) -> Bool[np.ndarray, " channels"]:
+        """The lit channels that pass an amplifier of a span."""
+        last = len(self.link.spans[index].amplifiers) - 1
+        return self.lit & (np.minimum(self.link.channels.band, last) == number)
+
+    def of_pumps(self, key: str) -> list:
+        return [value for span in self.link.spans for value in getattr(span.pumps, key)]
+
+    def read(self) -> Vector:
+        """The link's own numbers, with 0 for a dark channel."""
+        values = np.zeros(self.size)
+        for address, places in self.places.items():
+            values[places] = np.ravel(address(self.link))
+        values[self.launches] = np.nan_to_num(values[self.launches], neginf=0)
+        return values
+
+    def write(self, values: Float[Leaf, " n"]) -> Link:
+        """The link with these numbers, and without the checks on usual ones: an optimum may hold a pump of 0.5 mW."""
+        link = self.link
+        for address, places in self.places.items():
+            own = values[places[0] : places[-1] + 1]
+            shape = np.shape(address(link))
+            leaf = self._launch_dbm(own, shape) if address in self._launch_leaves else own.reshape(shape)
+            link = address.replaced(link, as_leaf(address.key, leaf))
+        return link
+
+    def _launch_dbm(self, values: Float[Leaf, " channels"], shape: tuple[int, ...]) -> Float[Leaf, "*channels"]:
+        xp = array_module(self.lit, values)
+        stays_flat = shape == () and xp is np and np.ptp(values[self.lit]) == 0
+        return values[self.lit][0] if stays_flat else xp.where(self.lit, values, -np.inf)
+
+
+def list_settings(link: Link) -> list[Address]:
+    """Each number of a built-in amplifier that holds its gain or its output."""
+    return [
+        address / key
+        for address in _built_in_amplifiers(link)
+        for key in RANGE_KEYS
+        if address(link).has_fixed_gain and not isinstance((address / key)(link), Curve | None)
+    ]
+
+
+def without_ranges(link: Link) -> Link:
+    """Ranges are part of the pytree's structure, so each new one would be traced afresh."""
+    ranges = [address / key for address in _built_in_amplifiers(link) for key in RANGE_KEYS.values()]
+    for index in range(len(link.spans)):
+        ranges += [span_address(index) / "pumps" / key for key in ("power_range_mw", "wavelength_range_nm")]
+    for address in ranges:
+        link = address.replaced(link, None if address.amplifier is not None else (None,) * len(address(link)))
+    return link
+
+
+def _built_in_amplifiers(link: Link) -> list[Address]:
+    every = (address for index in range(len(link.spans)) for address in amplifier_addresses(link, index))
+    return [address for address in every if isinstance(address(link), Amplifier)]
 
 
 @dataclass(frozen=True)
@@ -51,7 +162,18 @@ class Variable:
     @property
     def decimals(self) -> int:
         """To which a design rounds it."""
-        return 5 - int(np.log10(self.range[1] - self.range[0])) if self.kind == Kind.OWN else DECIMALS[self.kind]
+        return 5 - int(np.log10(self.range[1] - self.range[0])) if self.kind == Kind.PARAMETER else DECIMALS[self.kind]
+
+    @property
+    def stated(self) -> str:
+        return f"{self.key} = [{self.range[0]:g}, {self.range[1]:g}]"
+
+    def along_windows(self, shares: Vector) -> Vector:
+        """The values at these shares of the windows' joint width."""
+        low, high = np.array(self.windows).T
+        ends = np.cumsum(high - low)
+        index = np.searchsorted(ends, shares * ends[-1])
+        return np.maximum(high[index] - (ends[index] - shares * ends[-1]), low[index])
 
 
 class Variables:
@@ -62,7 +184,7 @@ class Variables:
             _pump_variables(controls, design),
             _launch_variables(controls, design),
             _amplifier_variables(controls),
-            (_own_variable(controls, design, each) for each in parameters),
+            (_parameter_variable(controls, design, each) for each in parameters),
         )
         every = list(islice(listed, MAX_VARIABLES + 1))
         if len(every) > MAX_VARIABLES:
@@ -70,10 +192,13 @@ class Variables:
                 f"a design takes at most {MAX_VARIABLES:,} variables: use launch = 'tilt', "
                 "join like spans with repeat, or optimize the line in parts"
             )
-        _refuse_two_ranges(every, len(parameters), controls.size)
+        self.ranged = np.concatenate([np.zeros(0, int), *(each.controls for each in every)])
+        counts = np.bincount(self.ranged)
+        for variable in every[len(every) - len(parameters) :]:
+            if counts[variable.controls].max() > 1:
+                raise InputError(f"{variable.key} has a Parameter, and another range too: give it one")
         self.fixed = controls.read()
-        for variable in every:
-            self.fixed[variable.controls] = 0
+        self.fixed[self.ranged] = 0
         for variable in every:
             if variable.range[0] == variable.range[1]:
                 self.fixed[variable.controls] += variable.weights * variable.range[0]
@@ -95,9 +220,6 @@ class Variables:
         self.kinds = np.array([each.kind for each in self.each])
         self.steps = np.array([_natural_step(each, controls) for each in self.each])
 
-    def __len__(self) -> int:
-        return len(self.each)
-
     def controls_at(self, point: Vector) -> Vector:
         return self.fixed + self.basis @ point
 
@@ -115,9 +237,6 @@ class Variables:
         ]
         return np.array(nearest).T
 
-    def clip(self, point: Vector) -> Vector:
-        return np.clip(point, *self.bounds(point))
-
     def at_lowest(self, point: Vector) -> Vector:
         """The point with the same wavelengths and tilts, and every power and gain at its lowest."""
         return np.where(np.isin(self.kinds, [Kind.WAVELENGTH, Kind.TILT]), point, self.bounds(point)[0])
@@ -125,7 +244,7 @@ class Variables:
 
 def _natural_step(variable: Variable, controls: Controls) -> float:
     """A variable that acts on a small share of the spans or the channels must move further for the same effect."""
-    if variable.kind == Kind.OWN:
+    if variable.kind == Kind.PARAMETER:
         return (variable.range[1] - variable.range[0]) / 4
     share = max(sum(controls.link.spans[index].repeat for index in variable.spans), 1) / controls.link.span_count
     if variable.kind == Kind.LAUNCH:
@@ -135,13 +254,6 @@ def _natural_step(variable: Variable, controls: Controls) -> float:
     if variable.kind in (Kind.GAIN, Kind.TILT):  # these add up from one repeat to the next
         share *= np.mean(np.arange(1, controls.link.spans[variable.spans[0]].repeat + 1) ** 2)
     return _NATURAL_STEP[variable.kind] / np.sqrt(share)
-
-
-def _refuse_two_ranges(every: list[Variable], parameter_count: int, size: int) -> None:
-    counts = np.bincount(np.concatenate([np.zeros(0, int), *(each.controls for each in every)]), minlength=size)
-    for variable in every[len(every) - parameter_count :]:
-        if counts[variable.controls].max() > 1:
-            raise InputError(f"{variable.key} has a Parameter, and another range too: give it one")
 
 
 def _pump_variables(controls: Controls, design: Design) -> Iterator[Variable]:
@@ -187,34 +299,20 @@ def _launch_variables(controls: Controls, design: Design) -> Iterator[Variable]:
         spans = tuple(np.flatnonzero(controls.span_launch == launch).tolist())
         for member, channels, weights in _launch_shapes(controls, design.launch):
             places = controls.launches[launch, channels]
-            variable = Variable(
-                kind=Kind.LAUNCH,
-                key="power_dbm",
-                range=interval,
-                windows=(interval,),
-                controls=places,
-                weights=weights,
-                member=member,
-                spans=spans,
-            )
             if 0 not in controls.span_launch and spans[-1] == len(controls.span_launch) - 1:
                 # The channels' own power is then only what the receiver gets, so it follows the last span's.
-                both = np.append(places, controls.launches[0, channels])
-                variable = replace(variable, controls=both, weights=np.tile(weights, 2))
-            yield variable
+                places = np.append(places, controls.launches[0, channels])
+            tiled = np.resize(weights, len(places))
+            yield Variable(Kind.LAUNCH, "power_dbm", interval, (interval,), places, tiled, member, spans)
 
 
 def _launch_shapes(controls: Controls, launch: str) -> Iterator[tuple[int, Indices, Vector]]:
     """For each variable, the channel that equals it, and the channels that it moves with their weights."""
     channels = controls.link.channels
     lit = np.flatnonzero(controls.lit)
-    bands = np.array(channels.band)[lit]
-    groups: dict[str, Iterable[Indices]] = {
-        "flat": [lit],
-        "tilt": [lit[bands == band] for band in np.unique(bands)],
-        "per-channel": lit[:, None],
-    }
-    for group in groups[launch]:
+    # The channels that move together share a label.
+    labels = {"flat": np.zeros(len(lit)), "tilt": np.array(channels.band)[lit], "per-channel": lit}[launch]
+    for group in (lit[labels == label] for label in np.unique(labels)):
         if launch == "tilt" and len(group) > 1:
             # A line is set by its two ends, and lies within a range whenever they do.
             frequency_thz = np.asarray(channels.frequency_thz)[group]
@@ -228,11 +326,10 @@ def _amplifier_variables(controls: Controls) -> Iterator[Variable]:
     for address in controls.settings:
         key = RANGE_KEYS[address.key]
         if interval := (address.parent / key)(controls.link):
-            yield _variable_at(controls, address, AMPLIFIER_KINDS[address.key], key, interval, address.amplifier or 0)
+            yield _variable_at(controls, address, key, interval)
 
 
-def _own_variable(controls: Controls, design: Design, parameter: Parameter) -> Variable:
-    """One that picks a number which a design knows is of that number's kind, so that the limits on totals hold."""
+def _parameter_variable(controls: Controls, design: Design, parameter: Parameter) -> Variable:
     address = address_of(parameter.where, controls.link)
     key = str(address)
     interval = (float(np.asarray(parameter.low)), float(np.asarray(parameter.high)))
@@ -242,16 +339,16 @@ def _own_variable(controls: Controls, design: Design, parameter: Parameter) -> V
     for kind, places in ((Kind.POWER, controls.powers), (Kind.WAVELENGTH, controls.wavelengths)):
         if place in places:
             return _pump_variable(controls, design, kind, place - int(places[0]), key, interval)
-    if place in controls.launches:
-        channel = (place - int(controls.launches[0, 0])) % controls.link.channels.count
-        return _variable_at(controls, address, Kind.LAUNCH, key, interval, channel)
-    kind = AMPLIFIER_KINDS[address.key] if address in controls.settings else Kind.OWN
-    return _variable_at(controls, address, kind, key, interval, address.amplifier or 0)
+    return _variable_at(controls, address, key, interval)
 
 
-def _variable_at(
-    controls: Controls, address: Address, kind: Kind, key: str, interval: Interval, member: int
-) -> Variable:
+def _variable_at(controls: Controls, address: Address, key: str, interval: Interval) -> Variable:
+    """A launch or an amplifier's setting keeps its kind even as a `Parameter`, so that the limits on totals hold."""
     places = controls.places_of(address)
+    kind = AMPLIFIER_KINDS[address.key] if address in controls.settings else Kind.PARAMETER
+    member = address.amplifier or 0
+    if places[0] in controls.launches:
+        kind = Kind.LAUNCH
+        member = int(places[0] - controls.launches[0, 0]) % controls.link.channels.count
     spans = tuple(range(len(controls.link.spans))) if address.span is None else (address.span,)
     return Variable(kind, key, interval, (interval,), places, np.ones(len(places)), member, spans)

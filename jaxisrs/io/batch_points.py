@@ -2,43 +2,47 @@
 
 import hashlib
 import re
-import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxisrs.batch.points import KEYS_BY_PART, Points, SetHardware, hardware_addresses, list_parts, own_points
+from jaxisrs.batch.chunks import Points, own_points
 from jaxisrs.batch.sampling import Sampler
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.design.settings import Design
-from jaxisrs.design.variables import Kind
 from jaxisrs.errors import InputError, located, muted, warn_input
-from jaxisrs.io.files import read_bytes
-from jaxisrs.io.tables.cells import is_number
 from jaxisrs.io.tables.headings import Heading, heading
-from jaxisrs.io.tables.rows import separator_of, sheets, text_rows
 from jaxisrs.io.tables.table import NumberTable, read_table
-from jaxisrs.io.text import decode, shown
+from jaxisrs.io.text import shown
 from jaxisrs.link import Link
+from jaxisrs.link.curve import Curve
+from jaxisrs.link.link import amplifier_addresses, section_addresses, span_address
+from jaxisrs.link.numbers import Leaf
 from jaxisrs.link.parameter import Address
 from jaxisrs.link.ranges import RANGES, check_possible, check_usual
 
-# Each kind of column, with the field of `Points` that it sets. A later kind overrides an earlier one.
-FIELDS = {
-    "pump_{}_mw": "pump_powers_mw",
-    "pump_{}_nm": "pump_wavelengths_nm",
-    "launch_dbm": "launch_powers_dbm",
-    "band_{}_dbm": "launch_powers_dbm",
-    "channel_{}_dbm": "launch_powers_dbm",
+# Each kind of column, with the quantity that it sets. A later kind overrides an earlier one.
+_QUANTITIES = {
+    "pump_{}_mw": "power_mw",
+    "pump_{}_nm": "wavelength_nm",
+    "launch_dbm": "power_dbm",
+    "band_{}_dbm": "power_dbm",
+    "channel_{}_dbm": "power_dbm",
 }
-PUMP_POWER, PUMP_WAVELENGTH, LAUNCH, BAND_LAUNCH, CHANNEL_LAUNCH = FIELDS
+PUMP_POWER, PUMP_WAVELENGTH, LAUNCH, BAND_LAUNCH, CHANNEL_LAUNCH = _QUANTITIES
+_FIBER_KEYS = ("extra_loss_db_km", "raman_gain_scale")  # these are set in each fiber of a span
+_KEYS_BY_PART = {
+    "amplifier": ("gain_db", "output_dbm", "tilt_db"),
+    "span": ("length_km", "pump_loss_db", *_FIBER_KEYS),
+    "section": ("length_km",),
+}
 # The other kinds go to `Points.values`, in the order of their columns.
-_HARDWARE = {f"{part}_{{}}_{key}": (part, key) for part, keys in KEYS_BY_PART.items() for key in keys}
-_QUANTITIES = {"pump_powers_mw": "power_mw", "pump_wavelengths_nm": "wavelength_nm", "launch_powers_dbm": "power_dbm"}
+_HARDWARE = {f"{part}_{{}}_{key}": (part, key) for part, keys in _KEYS_BY_PART.items() for key in keys}
 
 Convert = Callable[[np.ndarray], np.ndarray]
 
@@ -78,23 +82,30 @@ class Column(NamedTuple):
     def name(self) -> str:
         return self.kind.format(self.number)
 
-    @classmethod
-    def of_setting(cls, link: Link, address: Address) -> "Column":
-        return cls(f"amplifier_{{}}_{address.key}", list_parts(link, "amplifier").index(address.parent) + 1)
-
     @property
     def is_hardware(self) -> bool:
         return self.kind in _HARDWARE
 
     def addresses(self, link: Link) -> tuple[Address, ...]:
-        """What a column of hardware sets."""
+        """What a column of hardware sets. It may replace a number, but may not change the kind of hardware."""
         part, key = _HARDWARE[self.kind]
-        return hardware_addresses(link, part, self.number - 1, key)
+        owner = _list_parts(link, part)[self.number - 1]
+        name = f"{part} {self.number}"
+        addresses = [owner / key]
+        if key in _FIBER_KEYS:
+            addresses = [each / "fiber" / key for each in section_addresses(link, self.number - 1)]
+        if part == "span" and key == "length_km" and owner(link).sections:
+            raise InputError(f"{name} has sections: vary their lengths, with a column such as section_1_length_km")
+        if key == "tilt_db" and not owner(link).has_fixed_gain:
+            raise InputError(f"{name} levels every channel, and so has no tilt: give it gain_db or output_dbm")
+        if any(isinstance(address(link), Curve | None) for address in addresses):
+            raise InputError(f"{name} has no number for {key} in the scenario: give it one to replace")
+        return tuple(addresses)
 
     @property
     def quantity(self) -> str:
         """Its key in `RANGES`."""
-        return _HARDWARE[self.kind][1] if self.is_hardware else _QUANTITIES[FIELDS[self.kind]]
+        return _HARDWARE[self.kind][1] if self.is_hardware else _QUANTITIES[self.kind]
 
     def sets(self, link: Link) -> Bool[np.ndarray, " things"] | list[int]:
         """The pumps or channels that it sets. Only a channel's own column lights a dark one."""
@@ -105,24 +116,37 @@ class Column(NamedTuple):
 
 
 def points_from(link: Link, columns: Sequence[Column], values: Float[np.ndarray, "points columns"]) -> Points:
-    arrays = {field: getattr(own_points(link, len(values)), field).copy() for field in set(FIELDS.values())}
-    for kind, name in FIELDS.items():
+    mw, nm, dbm = (array.copy() for array in own_points(link, len(values))[:3])
+    for kind, array in zip(_QUANTITIES, (mw, nm, dbm, dbm, dbm), strict=True):
         for index, column in enumerate(columns):
             if column.kind == kind:
-                arrays[name][:, column.sets(link)] = values[:, [index]]
+                array[:, column.sets(link)] = values[:, [index]]
     of_hardware = [index for index, column in enumerate(columns) if column.is_hardware]
-    return Points(**arrays, values=values[:, of_hardware] if of_hardware else None)
+    return Points(mw, nm, dbm, values[:, of_hardware] if of_hardware else None)
 
 
-def values_from(link: Link, columns: Sequence[Column], points: Points) -> Float[np.ndarray, "points columns"]:
-    hardware = [column for column in columns if column.is_hardware]
+@dataclass(frozen=True)
+class SetHardware:
+    """A `vary` that takes a value for each group of addresses. Equal ones share a compiled program."""
 
-    def values_in(column: Column) -> Float[np.ndarray, " points"]:
-        if column.is_hardware:
-            return points.values[:, hardware.index(column)]
-        return getattr(points, FIELDS[column.kind])[:, column.sets(link)][:, 0]
+    columns: tuple[tuple[Address, ...], ...]
 
-    return np.stack([values_in(column) for column in columns], axis=1)
+    def __call__(self, link: Link, values: Float[Leaf, " columns"]) -> Link:
+        with muted():
+            for column, addresses in enumerate(self.columns):
+                for address in addresses:
+                    link = address.replaced(link, values[column], check=True)
+        return link
+
+
+def _list_parts(link: Link, part: str) -> Sequence[Address]:
+    """Each amplifier, span or section, in the file's order."""
+    indices = range(len(link.spans))
+    if part == "amplifier":
+        return [address for index in indices for address in amplifier_addresses(link, index)]
+    if part == "section":
+        return [each for index in indices if link.spans[index].sections for each in section_addresses(link, index)]
+    return [span_address(index) for index in indices]
 
 
 def vary_for(link: Link, columns: Sequence[Column]) -> SetHardware | None:
@@ -131,13 +155,13 @@ def vary_for(link: Link, columns: Sequence[Column]) -> SetHardware | None:
     return SetHardware(addresses) if addresses else None
 
 
-def is_label(found: Heading) -> bool:
+def _is_label(found: Heading) -> bool:
     """Whether a column only names or numbers the rows."""
     words = [word.removesuffix("s") for word in found.words if not word.isdigit()]
     return found.text in ("", "#") or (bool(words) and not found.unit and all(map(_LABELS.fullmatch, words)))
 
 
-def read_heading(text: str, link: Link) -> tuple[Column, Convert]:
+def _read_heading(text: str, link: Link) -> tuple[Column, Convert]:
     """The column that a heading names, and the way from its unit to the column's."""
     numbers = [int(digits) for digits in re.findall(r"\d+", text[:200])]
     meanings = (_meaning(_with_unit_once(re.sub(r"\d+", gap, text)), bool(numbers)) for gap in (" ", ""))
@@ -152,7 +176,9 @@ def read_heading(text: str, link: Link) -> tuple[Column, Convert]:
     if kind == LAUNCH:
         return Column(kind), convert
     thing = kind.partition("_")[0]
-    count = _count_of(thing, link)
+    pump_count = sum(span.pumps.count for span in link.spans)
+    counts = {"pump": pump_count, "band": link.channels.band_count, "channel": link.channels.count}
+    count = counts[thing] if thing in counts else len(_list_parts(link, thing))
     number = numbers[0] if numbers else int(count == 1)
     if not 1 <= number <= count:
         has = f"the link's {thing}s are numbered from 1 to {count}" if count else "the link has none"
@@ -171,25 +197,12 @@ def _with_unit_once(text: str) -> Heading:
     return bare if bare.unit == whole.unit else whole
 
 
-def _count_of(thing: str, link: Link) -> int:
-    if thing in KEYS_BY_PART:
-        return len(list_parts(link, thing))
-    pump_count = sum(span.pumps.count for span in link.spans)
-    return {"pump": pump_count, "band": link.channels.band_count, "channel": link.channels.count}[thing]
-
-
-def _hardware_kind(found: Heading) -> str | None:
+def _meaning(found: Heading, is_numbered: bool) -> tuple[str, Convert] | None:
     words = {_SYNONYMS.get(word, word) for word in found.words} - _POWER
     for kind in _HARDWARE:
         plain = heading(kind.format(""))
         if words == set(plain.words) and found.unit == plain.unit:
-            return kind
-    return None
-
-
-def _meaning(found: Heading, is_numbered: bool) -> tuple[str, Convert] | None:
-    if kind := _hardware_kind(found):
-        return kind, np.asarray
+            return kind, np.asarray
     words = {word.removesuffix("s") for word in found.words}
     unit = found.unit
     if "pump" in words:
@@ -216,27 +229,36 @@ class PointSource:
     columns: Sequence[Column]
     size: int
     values: Callable[[range], Float[np.ndarray, "points columns"]]
-    identity: Any
+    identity: object
     labels: dict[str, list[str]] = field(default_factory=dict)  # by heading; they are no part of the identity
 
 
 def random_points(link: Link, design: Design, count: int, seed: int) -> PointSource:
     sampler = Sampler(link, design, seed)
-    columns = [Column(PUMP_POWER, index + 1) for index in sampler.varied(Kind.POWER)]
-    columns += [Column(PUMP_WAVELENGTH, index + 1) for index in sampler.varied(Kind.WAVELENGTH)]
-    launches = [Column(CHANNEL_LAUNCH, index + 1) for index in sampler.varied(Kind.LAUNCH)]
-    columns += [Column(LAUNCH)] if launches and design.launch == "flat" else launches
-    columns += [Column.of_setting(link, address) for address in sampler.settings]
+    controls = sampler.region.controls
+    places: dict[Column, int] = {}  # among the controls
+    kinds = {PUMP_POWER: controls.powers, PUMP_WAVELENGTH: controls.wavelengths, CHANNEL_LAUNCH: controls.launches[0]}
+    for kind, own in kinds.items():
+        for index in np.flatnonzero(np.isin(own, sampler.region.variables.ranged)).tolist():
+            is_flat = kind == CHANNEL_LAUNCH and design.launch == "flat"
+            places.setdefault(Column(LAUNCH) if is_flat else Column(kind, index + 1), own[index])
+    amplifiers = _list_parts(link, "amplifier")
+    for address in controls.settings:
+        if (place := controls.places[address][0]) in sampler.region.variables.ranged:
+            places[Column(f"amplifier_{{}}_{address.key}", amplifiers.index(address.parent) + 1)] = place
     keys = ("launch", "power_dbm", "pump_power_mw", "pump_wavelength_nm", "pump_guard_thz")
     limits = [getattr(design, key) for key in (*keys, "total_launch_dbm", "total_pump_mw", "total_forward_pump_mw")]
-    return PointSource(columns, count, lambda points: values_from(link, columns, sampler.draw(points)), [seed, limits])
+    return PointSource(
+        list(places), count, lambda points: sampler.draw(points)[:, list(places.values())], [seed, limits]
+    )
 
 
 def read_points(path: Path, link: Link) -> PointSource:
     """A row for each point. What has no column stays as in `link`."""
     with located(path):
-        table, labels = _labelled_table(path, link)
-        columns, converters = zip(*(read_heading(each.text, link) for each in table.headings), strict=True)
+        select = partial(_select, link)
+        table = read_table(path, select, most_rows=MAX_TABLE_POINTS, most_bytes=MAX_TABLE_BYTES, label_columns=_labels)
+        columns, converters = zip(*(_read_heading(each.text, link) for each in table.headings), strict=True)
         values = np.empty_like(table.values)
         for index, convert in enumerate(converters):
             with np.errstate(all="ignore"):  # what this spoils is refused next
@@ -247,51 +269,15 @@ def read_points(path: Path, link: Link) -> PointSource:
     # The numbers as written, since machines may round a conversion differently.
     written = hashlib.sha256(np.ascontiguousarray(table.values, "<f8").data).hexdigest()
     identity = [written, [float(f"{convert(np.array(2.0)):.6g}") for convert in converters]]
-    return PointSource(columns, len(values), lambda points: values[points.start : points.stop], identity, labels)
+    return PointSource(columns, len(values), lambda points: values[points.start : points.stop], identity, table.labels)
 
 
-def _labelled_table(path: Path, link: Link) -> tuple[NumberTable, dict[str, list[str]]]:
-    """The numbers, and the cells of each column that labels them."""
-    headings: list[Heading] = []
-    chosen: list[int] = []
-
-    def select(offered: Sequence[Heading]) -> list[int]:
-        chosen[:] = _select(link, offered)
-        headings[:] = offered
-        return list(chosen)
-
-    if path.exists() and not path.is_file():  # a pipe can be read only once
-        with tempfile.TemporaryDirectory() as folder:
-            (copy := Path(folder, "points")).write_bytes(read_bytes(path, MAX_TABLE_BYTES))
-            return _labelled_table(copy, link)
-    table = read_table(path, select, most_rows=MAX_TABLE_POINTS, most_bytes=MAX_TABLE_BYTES)
-    if not (columns := _label_columns(headings)):
-        return table, {}
-    data = read_bytes(path, MAX_TABLE_BYTES)
-    if data.startswith(b"PK\3\4"):
-        with muted():
-            pages = [rows for _, rows in sheets(data, MAX_TABLE_BYTES)]
-    else:
-        pages = [text_rows(text := decode(data), separator_of(text))]
-    lines = set(table.lines.tolist())
-    for page in pages:  # the table's sheet has numbers wherever the table has
-        padded = (row.cells + [""] * len(headings) for row in page if row.line in lines)
-        rows = [
-            [cells[index] for index in columns.values()]
-            for cells in padded
-            if not pages[1:] or is_number(cells[chosen[0]])
-        ]
-        if len(rows) == len(lines):
-            return table, dict(zip(columns, map(list, zip(*rows, strict=True)), strict=True))
-    return table, {}
-
-
-def _label_columns(headings: Sequence[Heading]) -> dict[str, int]:
-    """By their names in the output, where `point` is taken."""
+def _labels(headings: Sequence[Heading]) -> dict[str, int]:
+    """The columns that label the rows, by their names in the output, where `point` is taken."""
     is_output = any(each.text == "batch_id" for each in headings)
     columns: dict[str, int] = {}
     for index, each in enumerate(headings):
-        if is_label(each) and (not is_output if index == 0 else each.text):
+        if _is_label(each) and (not is_output if index == 0 else each.text):
             name = re.sub(r'[\s,"#]+', " ", each.text).strip()
             name = "label" if name in ("", "point") else name
             columns[f"{name}_{index + 1}" if name in columns else name] = index
@@ -306,8 +292,8 @@ def _select(link: Link, headings: Sequence[Heading]) -> list[int]:
         warn_input(f"column {texts.index('', 1) + 1} has no heading, and is left out")
     found: dict[Column, int] = {}
     for index, each in enumerate(headings):
-        if not is_label(each):
-            column = read_heading(each.text, link)[0]
+        if not _is_label(each):
+            column = _read_heading(each.text, link)[0]
             if found.setdefault(column, index) != index:
                 raise InputError(f"the columns {shown(texts[found[column]])} and {shown(each.text)} clash: keep one")
     if not found:
@@ -320,7 +306,7 @@ def _check(quantity: str, table: NumberTable, values: Float[np.ndarray, "points 
     rule = RANGES[quantity]
     cells = values[:, indices]
 
-    def place(cell: Any) -> str:
+    def place(cell: np.intp) -> str:
         row, column = np.unravel_index(cell, cells.shape)
         return f"line {table.lines[row]}, column {shown(table.headings[indices[column]].text)}"
 

@@ -16,8 +16,7 @@ from folders import FIXTURES
 from jax.sharding import Mesh
 
 import jaxisrs as ji
-from jaxisrs.batch.chunks import evaluate_chunk
-from jaxisrs.batch.points import own_points
+from jaxisrs.batch.chunks import evaluate_chunk, own_points
 from jaxisrs.snr.evaluation import runnable
 
 LINE = FIXTURES / "batch-version-1/line.toml"
@@ -110,8 +109,8 @@ np.save(sys.argv[1], ji.evaluate_batch(link, pump_powers_mw=mw[:200]).snr_db)
 def test_two_processes_share_evaluate_batch(tmp_path):
     script = """
 address, index = sys.argv[1], int(sys.argv[2])
-from jaxisrs.batch import chunks, processes
-processes._PIECE_BYTES = 10_000
+from jaxisrs.batch import chunks, evaluation
+evaluation._PIECE_BYTES = 10_000
 count = []
 def watched(link, model, vary, nodes, points, wanted, *rest, run=chunks.evaluate_chunk):
     count.append(wanted.sum())

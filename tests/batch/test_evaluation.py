@@ -7,7 +7,7 @@ from folders import FIXTURES
 
 import jaxisrs as ji
 from jaxisrs.batch.chunks import Evaluator
-from jaxisrs.batch.points import as_points
+from jaxisrs.batch.evaluation import as_points
 from jaxisrs.line.status import NODE_COUNTS
 from jaxisrs.snr.evaluation import runnable
 

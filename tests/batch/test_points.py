@@ -9,7 +9,6 @@ from folders import FIXTURES
 from scipy import stats
 
 import jaxisrs as ji
-from jaxisrs.batch.sampling import Sampler
 from jaxisrs.io import batch_points as points_module
 from jaxisrs.io.batch_points import points_from, random_points, read_points
 
@@ -174,14 +173,14 @@ def test_random_points_keep_to_every_limit(launch, total_mw, total_dbm):
 def test_random_points_fill_the_region_evenly(total_mw, share):
     """On a simplex in three dimensions, the sum follows Beta(3, 1). Where few draws fit, that still holds."""
     design = ji.Design(pump_power_mw=(0, 300), total_pump_mw=total_mw)
-    mw = Sampler(LINK, design, 0).draw(range(400)).pump_powers_mw / (300 * share)
+    mw = random_points(LINK, design, 2000, 0).values(range(400)) / (300 * share)
     assert stats.kstest(mw.sum(axis=1), stats.beta(3, 1).cdf).pvalue > 0.01
     np.testing.assert_allclose(mw.mean(axis=0), 0.25, atol=0.03)
 
 
 def test_a_ceiling_with_no_room_holds_down_only_its_own_pumps():
     design = ji.Design(pump_power_mw=(0, 300), total_forward_pump_mw=0, total_pump_mw=900)
-    mw = Sampler(LINK, design, 0).draw(range(400)).pump_powers_mw
+    mw = random_points(LINK, design, 2000, 0).values(range(400))
     assert not mw[:, 2].any()
     assert stats.kstest(mw[:, :2].ravel(), stats.uniform(0, 300).cdf).pvalue > 0.01
 
@@ -189,7 +188,7 @@ def test_a_ceiling_with_no_room_holds_down_only_its_own_pumps():
 def test_a_random_point_depends_only_on_the_seed_and_its_number():
     design = ji.Design(pump_power_mw=(0, 300), total_pump_mw=400)
     whole, part, other = (
-        Sampler(LINK, design, seed).draw(numbers).pump_powers_mw
+        random_points(LINK, design, 2000, seed).values(numbers)
         for seed, numbers in ((5, range(1100)), (5, range(500, 1030)), (6, range(1100)))
     )
     np.testing.assert_array_equal(part, whole[500:1030])

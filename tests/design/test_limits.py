@@ -9,6 +9,7 @@ from jaxisrs.design.region import Region
 from jaxisrs.design.search import random_start
 
 
+@pytest.mark.filterwarnings("ignore:.*has no effect")  # a random design may give ranges to a line with no pumps
 def test_any_point_is_brought_within_the_limits_and_saved_so(tmp_path):
     checked = 0
     for seed in range(150):

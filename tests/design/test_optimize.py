@@ -268,7 +268,7 @@ def test_the_command_saves_a_file_that_gives_the_reported_result(scenario, best)
     assert rows[1][2:4] == [f"{best.start_value:.2f}", f"{best.value:.2f}"]
     assert rows[2][4:6] == [f"{best.start_integral_value:.2f}", f"{best.integral_value:.2f}"]
     nm, mw = best.link.pump_wavelengths_nm[2], best.link.pump_powers_mw[2]
-    assert ["spans", "1-4", "3", "forward", f"{nm:.2f}", "1430.00", f"{mw:.2f}", "20.00"] in rows
+    assert ["spans[0]", "3", "forward", f"{nm:.2f}", "1430.00", f"{mw:.2f}", "20.00"] in rows
     assert f"{100 * gains(best)['total_pump_mw']:.3f} Tb/s per 100 mW" in done.stdout
 
 

@@ -4,8 +4,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from jaxisrs.design.controls import list_settings, repeats_of
-from jaxisrs.design.optimum import Optimum, name_spans, name_worst_channels, worst_margin_db
+from jaxisrs.design.optimum import Optimum, name_spans, name_worst_channels, repeats_of, worst_margin_db
+from jaxisrs.design.variables import list_settings
 from jaxisrs.io.reports.formatting import aligned, extremes, fixed, total_dbm
 from jaxisrs.io.reports.result import band_summary
 from jaxisrs.link import Link
