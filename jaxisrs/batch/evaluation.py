@@ -107,7 +107,12 @@ def evaluate_batch(
     if len(impossible := np.flatnonzero(~outcome.possible)):
         reason = why_impossible(link, points.take(impossible[0]), vary)
         warn_input(f"{_share(~outcome.possible)} are impossible, and give NaN. Point {impossible[0]}: {reason}")
-    _warn_of_own_classes(link, model, points, vary, outcome)
+    for first in np.flatnonzero(outcome.possible & ~outcome.result.converged)[:1]:
+        try:
+            with muted():
+                check_own_classes(link_at(link, points.take(first), vary), model)
+        except OwnModelError as error:
+            warnings.warn(f"point {first} gives NaN: {error}", ValidityWarning, stacklevel=2)
     for cause, message in messages_by_cause(outcome.result).items():
         flagged = np.any(getattr(outcome.result.warnings, cause), axis=-1)
         warnings.warn(f"at {_share(flagged)}, {message}", ValidityWarning, stacklevel=2)
@@ -118,7 +123,8 @@ def as_points(link: Link, arrays: dict[str, Numbers | None], values: object = No
     """Check the arguments of `evaluate_batch`. `arrays` holds fields of `Points`, and `None` for the link's own."""
     own = own_points(link, 1)._asdict()
     given = {key: _as_rows(key, rows, own[key].shape[1]) for key, rows in arrays.items() if rows is not None}
-    values = jax.tree.map(lambda leaf: _as_array("values", leaf), values, is_leaf=_is_array_like)
+    as_array = partial(_as_array, "values")
+    values = jax.tree.map(as_array, values, is_leaf=lambda node: isinstance(node, list) or hasattr(node, "__array__"))
     counts = [(key, len(leaf)) for key, rows in (given | {"values": values}).items() for leaf in jax.tree.leaves(rows)]
     if not counts:
         raise InputError(f"a batch needs points: give {', '.join(arrays)}, or vary with values")
@@ -127,10 +133,6 @@ def as_points(link: Link, arrays: dict[str, Numbers | None], values: object = No
         if other != count:
             raise InputError(f"{first} has {count:,} points and {key} has {other:,}: give each a row for every point")
     return own_points(link, count)._replace(**given, values=values)
-
-
-def _is_array_like(value: object) -> bool:
-    return isinstance(value, list) or hasattr(value, "__array__")
 
 
 def _as_array(key: str, value: object) -> np.ndarray:
@@ -168,15 +170,6 @@ def shared_model(link: Link, model: Model, keeps_geometry: bool) -> Model:
         return model
     model.nli._fits(pack(link), throw=True)
     return unchecked(model, nli=model.nli._prepared_within(link, _WEIGHTS_BYTES))
-
-
-def _warn_of_own_classes(link: Link, model: Model, points: Points, vary: Vary | None, outcome: Outcome) -> None:
-    for first in np.flatnonzero(outcome.possible & ~outcome.result.converged)[:1]:
-        try:
-            with muted():
-                check_own_classes(link_at(link, points.take(first), vary), model)
-        except OwnModelError as error:
-            warnings.warn(f"point {first} gives NaN: {error}", ValidityWarning, stacklevel=3)
 
 
 class ProcessGroup:

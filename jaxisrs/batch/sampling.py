@@ -46,22 +46,15 @@ class _Ceiling:
 
 def _grouped(ceilings: list[_Ceiling], variables: list[Variable]) -> list[list[_Ceiling]]:
     """Each span's pumps, its amplifiers, and the launch are redrawn on their own. Together they would seldom fit."""
-
-    def owner(member: int) -> object:
-        return variables[member].kind, variables[member].spans
-
+    owners = [(each.kind, each.spans) for each in variables]
     ceilings = sorted((each for each in ceilings if len(each.members)), key=lambda each: len(each.members))
     # An amplifier whose output is added to a launch must be drawn with it.
-    leaders = {
-        owner(member): owner(each.members[0])
-        for each in ceilings
-        for member in each.members
-        if variables[each.members[0]].kind == Kind.LAUNCH
-    }
+    launches = [each.members for each in ceilings if variables[each.members[0]].kind == Kind.LAUNCH]
+    drawn_with = {owners[member]: owners[members[0]] for members in launches for member in members}
     groups = defaultdict(list)
     for each in ceilings:
-        first = owner(each.members[0])
-        groups[leaders.get(first, first)].append(each)
+        first = owners[each.members[0]]
+        groups[drawn_with.get(first, first)].append(each)
     return list(groups.values())
 
 

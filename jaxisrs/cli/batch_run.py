@@ -86,7 +86,7 @@ class _Job:
 
     def __init__(self, request: BatchRequest) -> None:
         scenario = load(request.file)
-        model = replace(scenario.model, nli=request.nli.value) if request.nli else scenario.model
+        self._model = replace(scenario.model, nli=request.nli.value) if request.nli else scenario.model
         self._link = scenario.link
         design = scenario.design or Design()
         if request.points is not None:
@@ -96,14 +96,12 @@ class _Job:
             with located(request.file):
                 self._source = random_points(self._link, design, request.random or 0, seed)
         words = request.keys.lower().replace(",", " ").split()
-        scenario = scenario.replace(model=model)
+        scenario = scenario.replace(model=self._model)
         keys = keys_for(scenario) if words == ["all"] else () if words == ["none"] else words
         with located("--keys"):
-            precision = "float32" if request.float32 else "float64"
-            self.form = RowFormat(scenario, self._source, keys, precision)
+            self.form = RowFormat(scenario, self._source, keys, "float32" if request.float32 else "float64")
         if scenario.conditions:
             note(f"{request.file}: a batch evaluates the line as written, and not in its [[conditions]]")
-        self._model = model
         self._vary = vary_for(self._link, self._source.columns)
         self._explained = set[str]()
 

@@ -197,12 +197,6 @@ def _notes(problem: Problem, start: Candidate, best: Candidate, ending: Ending) 
     for condition, result in zip(region.conditions, best.results[1:], strict=True):
         if not result.converged:
             yield f"the design cannot be solved in the condition {condition.name!r}."
-    yield from _on_saturation(region, best)
-    if not problem.follows_mixing:
-        yield from _on_disagreement(region, best)
-
-
-def _on_saturation(region: Region, best: Candidate) -> Iterator[str]:
     channels = best.link.channels
     most_tbps = 2 * np.sum((channels.symbol_rate_gbd / 1e3 * most_bits(channels.modulation))[region.controls.lit])
     throughput_tbps = best.integral.readings.throughput_tbps[0]
@@ -211,6 +205,8 @@ def _on_saturation(region: Region, best: Candidate) -> Iterator[str]:
             f"the modulation formats carry at most {most_tbps:.2f} Tb/s, so more SNR gains almost nothing. "
             'For the most margin, use objective = "min-snr".'
         )
+    if not problem.follows_mixing:
+        yield from _on_disagreement(region, best)
 
 
 def _on_disagreement(region: Region, best: Candidate) -> Iterator[str]:

@@ -127,10 +127,8 @@ def _takes_link(objective: Callable[..., object]) -> bool:
     """Whether it needs a second argument."""
     try:
         inspect.signature(objective).bind(None)
-    except TypeError:
-        return True
-    except ValueError:  # it has no signature, as some built-in callables have not
-        pass
+    except (TypeError, ValueError) as error:
+        return isinstance(error, TypeError)  # else it has no signature, as some built-in callables have not
     return False
 
 

@@ -48,10 +48,9 @@ class Sum(Ceiling):
     scale: Vector | float = 1.0  # for those in mW
 
     def total(self, values: Vector) -> float:
-        own = values[self.controls]
         if self.in_mw:
-            return float(np.sum(self.scale * own))
-        return float(10 * np.log10(np.sum(10 ** ((own + self.offset_db) / 10))))
+            return float(np.sum(self.scale * values[self.controls]))
+        return float(10 * np.log10(np.sum(10 ** ((values[self.controls] + self.offset_db) / 10))))
 
     def gradient(self, values: Vector) -> Vector:
         gradient = np.zeros(len(values))

@@ -14,13 +14,12 @@ until those shares have settled, so the floor is neared from below.
 
 import math
 import warnings
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import lru_cache
 from importlib import import_module
-from statistics import median
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -219,7 +218,7 @@ class Search:
         trials = (self.problem.trial(variables.controls_at(point), matched=False) for point in points)
         gradients = [self.problem.score_slope(trial, SoftMinimum()) for trial in trials]
         sizes = np.linalg.norm(gradients * variables.steps, axis=1)
-        return median([float(size) for size in sizes if 0 < size < np.inf] or [1.0])
+        return float(np.median([size for size in sizes if 0 < size < np.inf] or [1.0]))
 
 
 class _NoSlopeError(Exception):
@@ -255,7 +254,7 @@ class _Pass:
         self.best = Iterate(start.point)  # of the points tried that keep to the limits
         self.end = replace(start, score=-np.inf)  # SLSQP's latest iterate, which need not be the best
         self.ends_below_floor = False  # though it is above the soft one
-        self.failures = list[bool]()
+        self.failures = deque[bool](maxlen=_RECENT)
         self.slacks = np.zeros(len(self.slack_units))  # of the ceilings and the soft floor, at the latest solution
 
         # SLSQP asks for the loss and for the constraints apart, at the same point. The loss is row 0 of each.
@@ -291,9 +290,7 @@ class _Pass:
                 )
         except _NoSlopeError:
             return Ending.BLOCKED
-        if any(self.failures[-_RECENT:]):
-            return Ending.BLOCKED
-        return _ENDING_BY_STATUS.get(found.status, Ending.STALLED)
+        return Ending.BLOCKED if any(self.failures) else _ENDING_BY_STATUS.get(found.status, Ending.STALLED)
 
     def _point_at(self, x: Vector) -> Vector:
         return np.clip(self.start.point + x * self.variables.steps, self.low, self.high)

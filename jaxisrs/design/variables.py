@@ -125,12 +125,9 @@ class Controls:
 
 def list_settings(link: Link) -> list[Address]:
     """Each number of a built-in amplifier that holds its gain or its output."""
-    return [
-        address / key
-        for address in _built_in_amplifiers(link)
-        for key in RANGE_KEYS
-        if address(link).has_fixed_gain and not isinstance((address / key)(link), Curve | None)
-    ]
+    holding = [address for address in _built_in_amplifiers(link) if address(link).has_fixed_gain]
+    settings = [address / key for address in holding for key in RANGE_KEYS]
+    return [setting for setting in settings if not isinstance(setting(link), Curve | None)]
 
 
 def without_ranges(link: Link) -> Link:

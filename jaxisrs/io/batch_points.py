@@ -248,9 +248,8 @@ def random_points(link: Link, design: Design, count: int, seed: int) -> PointSou
             places[Column(f"amplifier_{{}}_{address.key}", amplifiers.index(address.parent) + 1)] = place
     keys = ("launch", "power_dbm", "pump_power_mw", "pump_wavelength_nm", "pump_guard_thz")
     limits = [getattr(design, key) for key in (*keys, "total_launch_dbm", "total_pump_mw", "total_forward_pump_mw")]
-    return PointSource(
-        list(places), count, lambda points: sampler.draw(points)[:, list(places.values())], [seed, limits]
-    )
+    indices = list(places.values())
+    return PointSource(list(places), count, lambda points: sampler.draw(points)[:, indices], [seed, limits])
 
 
 def read_points(path: Path, link: Link) -> PointSource:
