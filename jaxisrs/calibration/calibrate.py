@@ -2,46 +2,19 @@
 
 import itertools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Bool
 
-from jaxisrs.calibration.fit import Fit, LeastSquares, descend, misfit, solvable_residuals
+from jaxisrs.calibration import validity
+from jaxisrs.calibration.fit import NO_SOLUTION, Fit, LeastSquares, Predictor, gauss_newton, noise_share, rms
 from jaxisrs.calibration.measurement import Measurement, Vector
 from jaxisrs.calibration.observations import Observation, observe
-from jaxisrs.calibration.prediction import Predictor
-from jaxisrs.calibration.result import Calibration, Comparison, Confounded, rms
-from jaxisrs.calibration.uncertainty import (
-    Posterior,
-    confounded_groups,
-    estimate,
-    normalized,
-    parameter_name,
-    remedy,
-    widened_curvature,
-)
-from jaxisrs.calibration.unknowns import (
-    Choice,
-    Unknown,
-    adjustable,
-    every_unknown,
-    prior_of,
-    reaching,
-    rounded_offset,
-    shifted,
-    wave_reach_nm,
-)
-from jaxisrs.calibration.validity import (
-    left_out_residuals,
-    notes_on_pumps,
-    stray_points,
-    warnings_on_fit,
-    warnings_on_spectrum,
-)
+from jaxisrs.calibration.result import Calibration, Comparison, Posterior
+from jaxisrs.calibration.unknowns import OWN, Choice, adjustable, every_unknown, reaching, shifted, wave_reach_nm
 from jaxisrs.constants import DB_PER_NEPER
 from jaxisrs.errors import InputError, SolveError, ValidityWarning, expect, muted
 from jaxisrs.link import Link
@@ -98,190 +71,130 @@ def calibrate(
     if is_traced(expect("link", link, Link)) or link.channels.frequency_thz.ndim != 1:
         raise InputError("calibrate takes one link, outside jit, grad and vmap")
     model = runnable(Model(nli, coherent, gap_db, droop))
-    unknowns = every_unknown(link, fit)
+    steps = itertools.count(1)
     with jax.enable_x64(True):
         check_own_classes(link, model)
         observations = observe(link, measurements)
         with muted():
-            calibration = _Calibrator(link, observations, unknowns, model, progress).run()
+            calibration = _calibration(
+                link, observations, fit, model, lambda misfit: progress and progress(next(steps), misfit)
+            )
     for message in calibration.warnings:
         warnings.warn(message, ValidityWarning, stacklevel=2)
     return calibration
 
 
-class _Calibrator:
-    def __init__(
-        self,
-        link: Link,
-        observations: list[Observation],
-        chosen: list[Unknown],
-        model: Model,
-        progress: Callable[[int, float], None] | None,
-    ) -> None:
-        self._link = link
-        self._observations = observations
-        self._fitted = [each for each in observations if not each.hold_out]
-        self._chosen = chosen
-        self._progress = progress
-        self._steps = itertools.count(1)
-        self._reach_nm = wave_reach_nm(link, observations)
-        self._unknowns = reaching(chosen, self._fitted)
-        self._priors = [prior_of(each, link, self._reach_nm) for each in self._unknowns]
-        self._predictor = Predictor(adjustable(link, self._unknowns, self._reach_nm), self._unknowns, model)
+def _calibration(
+    link: Link, observations: list[Observation], choice: Choice, model: Model, on_step: Callable[[float], object]
+) -> Calibration:
+    fitted = [each for each in observations if not each.hold_out]
+    reach_nm = wave_reach_nm(link, observations)
+    chosen = every_unknown(link, choice, reach_nm)
+    unknowns = reaching(chosen, fitted)
+    predictor = Predictor(adjustable(link, unknowns, reach_nm), unknowns, observations, model)
+    problem = _problem(predictor, fitted)
+    if not problem.free.any():
+        keys = ", ".join(sorted({each.address.key if each.key == OWN else each.key for each in chosen}))
+        raise InputError(f"no measurement depends on {keys or 'what fit names'}, so there is nothing to fit")
+    before_db = list(_spectra_as_written(link, predictor))
+    fit = _robust_fit(problem, on_step)
 
-    def run(self) -> Calibration:
-        problem = self._problem()
-        before_db = self._predictions(np.zeros(len(self._unknowns)), as_written=True)
-        x = np.zeros(problem.free.sum())
-        # A span is far cheaper to solve than the line, and its measurements bring the fit most of the way.
-        of_spans = problem.of_spans(range(len(self._link.spans)))
-        if 0 < len(of_spans.observations) < len(problem.observations):
-            x = descend(of_spans, x, self._on_step).x
-            self._match(problem.offsets(x))
-        fit = descend(problem, x, self._on_step)
-        for _ in range(_MOST_ROUNDS):
-            change_db = self._match(problem.offsets(fit.x))
-            counted = [~self._stray(each, problem.offsets(fit.x)) for each in self._fitted]
-            if change_db >= _MATCHED_DB or not all(map(np.array_equal, counted, problem.counted)):
-                problem = replace(problem, counted=counted)
-            elif misfit(fit.residuals) > _UNDERSTATED:
-                # Data that claim too small an error would drag what they cannot tell apart far from the priors.
-                problem = replace(problem, widening=problem.widening * misfit(fit.residuals))
-            else:
-                break
-            fit = descend(problem, fit.x, self._on_step)
-        return self._calibration(problem, fit, before_db)
+    moved = list(itertools.compress(unknowns, problem.free))
+    offsets = problem.offsets(fit.x)
+    offsets[problem.free] = [each.rounded(offset) for each, offset in zip(moved, offsets[problem.free], strict=True)]
+    # The data are taken to be as noisy as they turned out, if that is more than was stated.
+    prior = np.eye(len(moved))
+    curvature = (fit.quadratic.curvature - prior) / max(fit.misfit, 1) ** 2 + prior
+    posterior = Posterior(adjustable(link, moved, reach_nm), moved, offsets[problem.free], curvature)
+    parameters = posterior.parameters()
+    spectra = tuple(map(partial(_comparison, fit), observations, before_db, predictor.spectra_db(offsets)))
+    notes = validity.notes_on_pumps(fit, parameters)
+    sentences = itertools.chain(
+        validity.warnings_on_fit(fit, parameters),
+        (sentence for sentence, share in notes.items() if share < _FAILING_SHARE),
+        *map(validity.warnings_on_spectrum, observations, spectra),
+    )
+    return Calibration(
+        link=shifted(posterior.link, moved, posterior.offsets),
+        start_link=link,
+        parameters=parameters,
+        correlation=posterior.correlation(),
+        confounded=posterior.confounded(fitted),
+        unmoved=tuple(each.name for each in chosen if each not in moved),
+        spectra=spectra,
+        misfit=fit.problem.sigma_scale * fit.misfit,
+        warnings=tuple(sentences),
+        _notes=tuple(notes),
+        _posterior=posterior,
+    )
 
-    def _problem(self) -> LeastSquares:
-        """The problem in those unknowns that the data can move."""
-        sigma = np.array([each.sigma for each in self._priors])
-        problem = LeastSquares(
-            predictor=self._predictor,
-            observations=self._fitted,
-            counted=[np.full(len(each.measured_db), True) for each in self._fitted],
-            sigma=sigma,
-            low=np.array([each.low for each in self._priors]) / sigma,
-            high=np.array([each.high for each in self._priors]) / sigma,
-            free=np.full(len(sigma), True),
-        )
-        free = np.full(len(sigma), False)
-        if self._unknowns:
-            effect = sum(np.sum(each.slopes**2, axis=0) for each in solvable_residuals(problem, np.zeros(len(sigma))))
-            weakest_first = np.argsort(effect)
-            free[weakest_first] = np.cumsum(np.take(effect, weakest_first)) > _UNMOVED
-        if not free.any():
-            keys = sorted({each.address.key if each.own_prior else each.key for each in self._chosen})
-            raise InputError(
-                f"no measurement depends on {', '.join(keys) or 'what fit names'}, so there is nothing to fit"
-            )
-        return replace(problem, free=free)
 
-    def _on_step(self, misfit: float) -> None:
-        if self._progress:
-            self._progress(next(self._steps), misfit)
+def _problem(predictor: Predictor, fitted: list[Observation]) -> LeastSquares:
+    """The problem in those unknowns that the data can move."""
+    free = np.full(len(predictor.unknowns), True)
+    problem = LeastSquares(predictor, {each: np.full(len(each.measured_db), True) for each in fitted}, free.copy())
+    if predictor.unknowns:
+        effect = sum(np.sum(each.slopes**2, axis=0) for each in problem.solved_at(0.0 * free).residuals.values())
+        weakest_first = np.argsort(effect)
+        free[weakest_first] = np.cumsum(np.take(effect, weakest_first)) > _UNMOVED
+    return replace(problem, free=free)
 
-    def _match(self, offsets: Vector) -> float:
-        return self._predictor.match(self._observations, offsets)
 
-    def _stray(self, observation: Observation, offsets: Vector) -> Bool[np.ndarray, " points"]:
-        model_db = self._predictor.predict(observation, offsets, with_slopes=False).value_db
-        return stray_points((model_db - observation.measured_db) / observation.sigma_db)
+def _spectra_as_written(link: Link, predictor: Predictor) -> Iterator[Vector]:
+    """The model before the fit, without the noise that `adjustable` gave to an ideal transceiver."""
+    given, start = (noise_share(np.asarray(each.channels.transceiver_snr_db)) for each in (link, predictor.link))
+    spectra_db = predictor.spectra_db(np.zeros(len(predictor.unknowns)))
+    for observation, model_db in zip(predictor.observations, spectra_db, strict=True):
+        if np.isnan(model_db).any():
+            raise SolveError(f"{observation.place}: {NO_SOLUTION}")
+        if observation.quantity == "snr_db":
+            model_db = -DB_PER_NEPER * np.log(noise_share(model_db) - observation.sampling.read(start - given))
+        yield model_db
 
-    def _predictions(self, offsets: Vector, as_written: bool = False) -> list[Vector]:
-        """The model at every observation's points, also the held-out ones. A finished fit keeps its failures as NaN."""
-        while True:
-            self._match(offsets)
-            found = [self._predictor.predict(each, offsets, with_slopes=False).value_db for each in self._observations]
-            failed = [each for each, db in zip(self._observations, found, strict=True) if np.isnan(db).any()]
-            if not failed:
-                return list(map(self._as_written, self._observations, found)) if as_written else found
-            if self._predictor.refine():
-                continue
-            if as_written:
-                raise SolveError(f"{failed[0].place}: the line has no solution at these settings")
-            return found
 
-    def _as_written(self, observation: Observation, model_db: Vector) -> Vector:
-        """Without the noise that `adjustable` gave to an ideal transceiver."""
-        if observation.quantity != "snr_db":
-            return model_db
-        given, start = (
-            np.exp(-np.asarray(link.channels.transceiver_snr_db) / DB_PER_NEPER)
-            for link in (self._link, self._predictor.link)
-        )
-        return -DB_PER_NEPER * np.log(np.exp(-model_db / DB_PER_NEPER) - observation.sampling.read(start - given))
-
-    def _calibration(self, problem: LeastSquares, fit: Fit, before_db: list[Vector]) -> Calibration:
-        free = np.flatnonzero(problem.free)
-        unknowns = [self._unknowns[index] for index in free]
+def _robust_fit(problem: LeastSquares, on_step: Callable[[float], object]) -> Fit:
+    """Fit until the NLI model is matched, stray points are left out, and the errors are as large as the misfit."""
+    predictor = problem.predictor
+    x = np.zeros(problem.free.sum())
+    # A span is far cheaper to solve than the line, and its measurements bring the fit most of the way.
+    of_spans = problem.of_spans(range(len(predictor.link.spans)))
+    if 0 < len(of_spans.counted) < len(problem.counted):
+        x = gauss_newton(of_spans, x, on_step).x
+        predictor.match(problem.offsets(x))
+    fit = gauss_newton(problem, x, on_step)
+    for _ in range(_MOST_ROUNDS):
         offsets = problem.offsets(fit.x)
-        for index in free:
-            offsets[index] = rounded_offset(self._unknowns[index], self._priors[index], offsets[index])
+        change_db = predictor.match(offsets)
+        models_db = {each: predictor.predict(each, offsets, with_slopes=False).value for each in problem.counted}
+        counted = {each: ~validity.stray_points(each, model_db) for each, model_db in models_db.items()}
+        if change_db >= _MATCHED_DB or not all(map(np.array_equal, counted.values(), problem.counted.values())):
+            problem = replace(problem, counted=counted)
+        elif fit.misfit > _UNDERSTATED:
+            # Data that claim too small an error would drag what they cannot tell apart far from the priors.
+            problem = replace(problem, sigma_scale=problem.sigma_scale * fit.misfit)
+        else:
+            break
+        fit = gauss_newton(problem, fit.x, on_step)
+    return fit
 
-        curvature = widened_curvature(fit, misfit(fit.residuals))
-        covariance = np.linalg.inv(curvature)
-        sigmas = np.sqrt(np.diag(covariance)) * problem.sigma[free]
-        parameters = [
-            estimate(self._unknowns[index], self._priors[index], self._link, offsets[index], sigma)
-            for index, sigma in zip(free, sigmas, strict=True)
-        ]
-        confounded = [
-            Confounded(tuple(parameters[i].name for i in group), remedy([unknowns[i] for i in group], self._fitted))
-            for group in confounded_groups(curvature)
-        ]
-        unmoved = [each for each in self._chosen if each not in unknowns]
-        spectra = self._comparisons(problem, fit, before_db, self._predictions(offsets))
-        notes = notes_on_pumps(problem, fit, parameters)
-        sentences = itertools.chain(
-            warnings_on_fit(problem, fit, parameters),
-            (sentence for sentence, share in notes.items() if share < _FAILING_SHARE),
-            *map(warnings_on_spectrum, self._observations, spectra),
-        )
-        link_at = partial(shifted, adjustable(self._link, unknowns, self._reach_nm), unknowns)
-        return Calibration(
-            link=link_at(offsets[free]),
-            start_link=self._link,
-            parameters=tuple(parameters),
-            correlation=normalized(covariance),
-            confounded=tuple(confounded),
-            unmoved=tuple(parameter_name(each, self._link) for each in unmoved),
-            spectra=tuple(spectra),
-            misfit=problem.widening * misfit(fit.residuals),
-            warnings=tuple(sentences),
-            _notes=tuple(notes),
-            _draw=Posterior(
-                link_at, offsets[free], curvature, *(each[free] for each in (problem.sigma, problem.low, problem.high))
-            ),
-        )
 
-    def _comparisons(
-        self, problem: LeastSquares, fit: Fit, before_db: list[Vector], after_db: list[Vector]
-    ) -> list[Comparison]:
-        counted = dict(zip(self._fitted, problem.counted, strict=True))
-        left_out = {}
-        if len(self._fitted) == len(self._observations):
-            left_out = dict(zip(self._fitted, left_out_residuals(problem, fit), strict=True))
-        comparisons = []
-        for observation, before, after in zip(self._observations, before_db, after_db, strict=True):
-            error_db = after - observation.measured_db
-            stray = stray_points(error_db / observation.sigma_db) if observation.hold_out else ~counted[observation]
-            unseen_rms_db = None
-            if observation.hold_out:
-                unseen_rms_db = rms(error_db[~stray])
-            elif left_out:
-                unseen_rms_db = rms(left_out[observation] * problem.widening * observation.sigma_db[~stray])
-            comparisons.append(
-                Comparison(
-                    name=observation.name,
-                    quantity=observation.quantity,
-                    span=observation.setting.span,
-                    hold_out=observation.hold_out,
-                    frequency_thz=observation.frequency_thz,
-                    measured_db=observation.measured_db,
-                    before_db=before,
-                    after_db=after,
-                    stray=stray,
-                    unseen_rms_db=unseen_rms_db,
-                )
-            )
-        return comparisons
+def _comparison(fit: Fit, observation: Observation, before_db: Vector, after_db: Vector) -> Comparison:
+    if observation.hold_out:
+        stray = validity.stray_points(observation, after_db)
+        unseen_rms_db: float | None = rms((after_db - observation.measured_db)[~stray])
+    else:
+        stray = ~fit.problem.counted[observation]
+        has_held_out = len(fit.residuals) < len(fit.problem.predictor.observations)
+        unseen_rms_db = None if has_held_out else rms(validity.left_out_db(fit, observation))
+    return Comparison(
+        name=observation.name,
+        quantity=observation.quantity,
+        span=observation.setting.span,
+        hold_out=observation.hold_out,
+        frequency_thz=observation.frequency_thz,
+        measured_db=observation.measured_db,
+        before_db=before_db,
+        after_db=after_db,
+        stray=stray,
+        unseen_rms_db=unseen_rms_db,
+    )

@@ -26,7 +26,8 @@ MAX_TOTAL_POINTS = 200_000
 MAX_TRACE_POINTS = 250_000
 _LARGEST_DB = 150.0
 _LARGEST_LEVEL_DBM = 50.0
-_SIGMA_RANGE_DB = (0.001, 10.0)
+_LEAST_SIGMA_DB = 0.001
+_MOST_SIGMA_DB = 10
 _LONGEST_NAME = 200
 
 
@@ -50,8 +51,7 @@ class Spectrum:
         frequency_thz, values = _in_rising_frequency(frequency_thz, wavelength_nm, value, MAX_SPECTRUM_POINTS)
         for bad in values[~(np.abs(values) <= _LARGEST_DB)][:1]:
             raise InputError(f"value = {bad:g}: a measured point must lie within ±{_LARGEST_DB:g} dB")
-        object.__setattr__(self, "frequency_thz", frequency_thz)
-        object.__setattr__(self, "value", values)
+        vars(self).update(frequency_thz=frequency_thz, value=values)
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -91,9 +91,7 @@ class Trace:
             raise InputError(f"a trace's levels must be numbers up to {_LARGEST_LEVEL_DBM:g} dBm")
         if resolution_nm is not None:
             resolution_nm = float(as_scalar("resolution_nm", resolution_nm))
-        object.__setattr__(self, "frequency_thz", frequency_thz)
-        object.__setattr__(self, "level_mw", level_mw)
-        object.__setattr__(self, "resolution_nm", resolution_nm)
+        vars(self).update(frequency_thz=frequency_thz, level_mw=level_mw, resolution_nm=resolution_nm)
 
 
 class DensityTrace(Trace):
@@ -146,16 +144,26 @@ class Measurement:
 
     def __post_init__(self) -> None:
         self._check_one_quantity()
-        self._check_span()
+        if self.span is not None:
+            if isinstance(self.span, bool) or not isinstance(self.span, int | np.integer) or self.span < 0:
+                raise InputError(f"span = {reprlib.repr(self.span)}: expected a whole number, counted from 0")
+            if self.quantity in LINE_QUANTITIES:
+                raise InputError(f"span = {self.span} contradicts {self.quantity}, which is measured at the line's end")
         if self.name is not None and len(expect("name", self.name, str)) > _LONGEST_NAME:
             raise InputError(f"name = {reprlib.repr(self.name)}: the limit is {_LONGEST_NAME} characters")
-        settled = self._checked_settings()
-        settled["sigma_db"] = _checked_sigma_db(self.sigma_db)
-        settled["hold_out"] = bool(as_flag("hold_out", self.hold_out))
+        fields = vars(self)  # which may be set, though the class is frozen
+        for key, typical in (("power_mw", np.max), ("wavelength_nm", None)):
+            if fields[f"pump_{key}"] is not None:
+                with located(f"pump_{key}"):
+                    fields[f"pump_{key}"] = checked(key, as_vector(key, fields[f"pump_{key}"]), typical)
+        if self.power_dbm is not None:
+            fields["power_dbm"] = checked("power_dbm", as_leaf("power_dbm", self.power_dbm))
+        fields["sigma_db"] = float(as_scalar("sigma_db", self.sigma_db))
+        if not _LEAST_SIGMA_DB <= self.sigma_db <= _MOST_SIGMA_DB:
+            raise InputError(f"sigma_db = {self.sigma_db:g}: must lie between {_LEAST_SIGMA_DB} and {_MOST_SIGMA_DB}")
+        fields["hold_out"] = bool(as_flag("hold_out", self.hold_out))
         if self.pumps_on is None:
-            settled[self.quantity] = _as_spectrum(self.quantity, getattr(self, self.quantity))
-        for key, value in settled.items():
-            object.__setattr__(self, key, value)
+            fields[self.quantity] = _as_spectrum(self.quantity, fields[self.quantity])
 
     @property
     def quantity(self) -> str:
@@ -173,35 +181,6 @@ class Measurement:
         if self.pumps_on is not None:
             expect("pumps_on", self.pumps_on, Trace)
             expect("pumps_off", self.pumps_off, Trace)
-
-    def _check_span(self) -> None:
-        if self.span is None:
-            return
-        if isinstance(self.span, bool) or not isinstance(self.span, int | np.integer) or self.span < 0:
-            raise InputError(f"span = {reprlib.repr(self.span)}: expected a whole number, counted from 0")
-        if self.quantity in LINE_QUANTITIES:
-            raise InputError(f"span = {self.span} contradicts {self.quantity}, which is measured at the line's end")
-
-    def _checked_settings(self) -> dict[str, Any]:
-        settings: dict[str, Any] = {}
-        if self.pump_power_mw is not None:
-            with located("pump_power_mw"):
-                settings["pump_power_mw"] = checked("power_mw", as_vector("power_mw", self.pump_power_mw), np.max)
-        if self.pump_wavelength_nm is not None:
-            with located("pump_wavelength_nm"):
-                wavelength_nm = as_vector("wavelength_nm", self.pump_wavelength_nm)
-                settings["pump_wavelength_nm"] = checked("wavelength_nm", wavelength_nm)
-        if self.power_dbm is not None:
-            settings["power_dbm"] = checked("power_dbm", as_leaf("power_dbm", self.power_dbm))
-        return settings
-
-
-def _checked_sigma_db(value: object) -> float:
-    sigma_db = float(as_scalar("sigma_db", value))
-    low, high = _SIGMA_RANGE_DB
-    if not low <= sigma_db <= high:
-        raise InputError(f"sigma_db = {sigma_db:g}: must lie between {low:g} and {high:g}")
-    return sigma_db
 
 
 def _as_spectrum(key: str, value: object) -> Spectrum:

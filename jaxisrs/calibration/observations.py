@@ -6,15 +6,9 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
-from jaxisrs.calibration.measurement import (
-    LINE_QUANTITIES,
-    MAX_MEASUREMENTS,
-    MAX_TOTAL_POINTS,
-    Measurement,
-    Vector,
-)
+from jaxisrs.calibration.measurement import LINE_QUANTITIES, MAX_MEASUREMENTS, MAX_TOTAL_POINTS, Measurement, Vector
 from jaxisrs.calibration.traces import on_off_gain
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError, expect, located, muted, warn_input
@@ -103,12 +97,19 @@ def _observation(link: Link, measurement: Measurement, place: str, delivered: Ca
             f"span = {span}: the scenario's spans are numbered from 0 to {len(link.spans) - 1}, "
             "and one with repeat counts once"
         )
-    own = _own_pumps(link, span)
+    own = np.array([span in (None, each) for each in pump_spans(link)], bool)
+    launch_dbm = None
+    if measurement.power_dbm is not None:
+        given_dbm = as_vector("power_dbm", measurement.power_dbm, link.channels.count, "channels")
+        stays_dark = np.isinf(link.channels.power_dbm) & (np.ndim(measurement.power_dbm) == 0)
+        launch_dbm = np.where(stays_dark, -np.inf, given_dbm)
+    elif span is not None:
+        launch_dbm = delivered(span)
     setting = OperatingPoint(
         span=span,
         pump_power_mw=_pump_values(link, "power_mw", measurement.pump_power_mw, own, span),
         pump_wavelength_nm=_pump_values(link, "wavelength_nm", measurement.pump_wavelength_nm, own, span),
-        launch_dbm=_launch_dbm(link, measurement.power_dbm, span, delivered),
+        launch_dbm=None if launch_dbm is None else tuple(launch_dbm.tolist()),
     )
     with muted():
         channels = setting.apply(link).channels
@@ -116,12 +117,12 @@ def _observation(link: Link, measurement: Measurement, place: str, delivered: Ca
     if not lit.any() and (span is None or measurement.pumps_on is not None):
         raise InputError("every channel is dark, so none can have been measured")
 
-    frequency_thz, measured_db, sigma_db = _points(link, measurement, lit)
-    sampling, is_near = _sampling(link, frequency_thz, lit if span is None else None)
-    _check_coverage(link, quantity, frequency_thz, is_near)
+    points = _points(link, measurement, lit)
+    sampling, is_near = _sampling(link, quantity, points[0], lit)
+    frequency_thz, measured_db, sigma_db = (each[is_near] for each in points)
     pump_mw = np.array(setting.pump_power_mw)
     lit_pump_nm = np.array(setting.pump_wavelength_nm)[own & (pump_mw > 0)]
-    _check_sign(measurement, frequency_thz[is_near], measured_db[is_near], lit_pump_nm)
+    _check_sign(measurement, frequency_thz, measured_db, lit_pump_nm)
     unpumped = replace(setting, pump_power_mw=tuple(np.where(own, 0, pump_mw).tolist()))
     return Observation(
         place=place,
@@ -129,17 +130,17 @@ def _observation(link: Link, measurement: Measurement, place: str, delivered: Ca
         quantity=quantity,
         setting=setting,
         reference=unpumped if quantity == "on_off_gain_db" else None,
-        frequency_thz=frequency_thz[is_near],
-        measured_db=measured_db[is_near],
-        sigma_db=sigma_db[is_near],
-        sampling=Sampling(*(each[is_near] for each in sampling)),
+        frequency_thz=frequency_thz,
+        measured_db=measured_db,
+        sigma_db=sigma_db,
+        sampling=sampling,
         hold_out=measurement.hold_out,
     )
 
 
-def _own_pumps(link: Link, span: int | None) -> Bool[np.ndarray, " pumps"]:
-    owners = np.repeat(np.arange(len(link.spans)), [each.pumps.count for each in link.spans])
-    return np.full(len(owners), True) if span is None else owners == span
+def pump_spans(link: Link) -> list[int]:
+    """The span of each of the line's pumps."""
+    return [index for index, span in enumerate(link.spans) for _ in range(span.pumps.count)]
 
 
 def _pump_values(link: Link, key: str, given: Any, own: np.ndarray, span: int | None) -> tuple[float, ...]:
@@ -150,17 +151,6 @@ def _pump_values(link: Link, key: str, given: Any, own: np.ndarray, span: int | 
             raise InputError(f"pump_{key} has {len(given)} value(s), but {owner} has {own.sum()} pump(s)")
         values[own] = given
     return tuple(values.tolist())
-
-
-def _launch_dbm(
-    link: Link, given: Any, span: int | None, delivered: Callable[[int], Vector]
-) -> tuple[float, ...] | None:
-    if given is None:
-        return None if span is None else tuple(delivered(span).tolist())
-    launch_dbm = np.asarray(as_vector("power_dbm", given, link.channels.count, "channels"))
-    if np.ndim(given) == 0:
-        launch_dbm = np.where(np.isfinite(link.channels.power_dbm), launch_dbm, -np.inf)
-    return tuple(launch_dbm.tolist())
 
 
 def _delivered_dbm(link: Link, span: int) -> Vector:
@@ -183,15 +173,15 @@ def _points(link: Link, measurement: Measurement, lit: np.ndarray) -> tuple[Vect
     return gain.frequency_thz, gain.gain_db, np.hypot(measurement.sigma_db, gain.error_db)
 
 
-def _sampling(link: Link, frequency_thz: Vector, lit: np.ndarray | None) -> tuple[Sampling, np.ndarray]:
-    """How to read the model at each point, and whether it can be read there.
+def _sampling(link: Link, quantity: str, frequency_thz: Vector, lit: np.ndarray) -> tuple[Sampling, np.ndarray]:
+    """How to read the model at the points that lie among the channels, and which points those are.
 
-    Gain is smooth, and a dark channel probes it too. An SNR, for which `lit` is given, belongs to one channel, and
-    jumps between bands.
+    Gain is smooth, and a dark channel probes it too. An SNR belongs to one channel, and jumps between bands.
     """
     channels = link.channels
     center_thz = np.asarray(channels.frequency_thz)
-    usable = np.full(channels.count, True) if lit is None else lit
+    is_snr = quantity in LINE_QUANTITIES
+    usable = lit if is_snr else np.full(channels.count, True)
     after = np.searchsorted(center_thz, frequency_thz)
     below = np.maximum(after - 1, 0)
     above = np.minimum(after, channels.count - 1)
@@ -202,26 +192,22 @@ def _sampling(link: Link, frequency_thz: Vector, lit: np.ndarray | None) -> tupl
     reach_thz = np.maximum(np.asarray(channels.symbol_rate_gbd) / 2e3, _LEAST_REACH_THZ)
     is_inside = usable[nearest] & (np.abs(frequency_thz - center_thz[nearest]) <= reach_thz[nearest])
     is_between = usable[below] & usable[above] & (step_thz > 0) & (step_thz <= _WIDEST_STEP_THZ + 1e-9)
-    if lit is not None:
+    if is_snr:
         is_between &= ~is_inside & (np.take(channels.band, below) == np.take(channels.band, above))
-    sampling = Sampling(np.where(is_between, below, nearest), np.where(is_between, above, nearest), share)
-    return sampling, is_inside | is_between
-
-
-def _check_coverage(link: Link, quantity: str, frequency_thz: Vector, is_near: np.ndarray) -> None:
+    is_near = is_inside | is_between
     if not is_near.any():
-        raise InputError(
-            f"{quantity} lies {_extent(frequency_thz)}, and misses the "
-            f"{'lit ' * (quantity in LINE_QUANTITIES)}channels, which lie {_extent(link.channels.frequency_thz)}"
-        )
+        missed = f"{'lit ' * is_snr}channels, which lie {_extent(center_thz)}"
+        raise InputError(f"{quantity} lies {_extent(frequency_thz)}, and misses the {missed}")
     if not is_near.all():
         warn_input(
             f"{np.sum(~is_near)} of the {len(is_near)} points of {quantity} miss the channels, and are left out. "
             f"They lie {_extent(frequency_thz[~is_near])}"
         )
+    below, above = np.where(is_between, [below, above], nearest)
+    return Sampling(below[is_near], above[is_near], share[is_near]), is_near
 
 
-def _extent(frequency_thz: Any) -> str:
+def _extent(frequency_thz: Vector) -> str:
     low, high = float(frequency_thz[0]), float(frequency_thz[-1])
     if low == high:
         return f"at {low:.3f} THz ({LIGHT_SPEED_NM_THZ / low:.1f} nm)"

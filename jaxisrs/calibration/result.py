@@ -1,19 +1,29 @@
-"""What `calibrate` returns."""
+"""What `calibrate` returns: each fitted figure with its uncertainty, and those that the data cannot tell apart."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxisrs.calibration import unknowns as kinds
+from jaxisrs.calibration.fit import Matrix, in_sigmas, rms
 from jaxisrs.calibration.measurement import Vector
+from jaxisrs.calibration.observations import Observation
+from jaxisrs.calibration.unknowns import Unknown, shifted
 from jaxisrs.errors import InputError
 from jaxisrs.link import Link
 from jaxisrs.link.numbers import as_count
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_SIGMAS_IN_95_PERCENT = 1.96
+_LOOSE = 0.15  # of the prior's σ: an unknown that is known better than this is told apart from the rest
+_CORRELATED = 0.7
+_ALIKE = 0.99  # the cosine between two unknowns' effects on the data
 
 
 @dataclass(frozen=True)
@@ -93,6 +103,49 @@ class Confounded:
     remedy: str
 
 
+@dataclass(frozen=True)
+class Posterior:
+    """A Gaussian around the fitted offsets of an `adjustable` link. The curvature is in units of the priors' σ."""
+
+    link: Link
+    unknowns: Sequence[Unknown]
+    offsets: Vector
+    curvature: Matrix
+
+    def parameters(self) -> tuple[FittedParameter, ...]:
+        sigmas = np.sqrt(np.diag(np.linalg.inv(self.curvature))) * [each.prior.sigma for each in self.unknowns]
+        return tuple(map(_estimate, self.unknowns, self.offsets, sigmas))
+
+    def correlation(self) -> Matrix:
+        return _unit_diagonal(np.linalg.inv(self.curvature))
+
+    def confounded(self, observations: Sequence[Observation]) -> tuple[Confounded, ...]:
+        """Groups of unknowns that trade against each other.
+
+        A pair shows as a strong correlation. Where many share one effect, as the noise figures of a line do, no pair
+        is strongly correlated, but their effects on the data are alike.
+        """
+        from scipy.sparse.csgraph import connected_components
+
+        is_loose = np.sqrt(np.diag(np.linalg.inv(self.curvature))) > _LOOSE
+        correlated = np.abs(self.correlation()) > _CORRELATED
+        alike = np.abs(_unit_diagonal(self.curvature - np.eye(len(self.curvature)))) > _ALIKE
+        count, labels = connected_components((correlated | alike) & is_loose[:, None] & is_loose, directed=False)
+        components = (list(compress(self.unknowns, labels == label)) for label in range(count))
+        groups = [group for group in components if len(group) > 1]
+        return tuple(Confounded(tuple(each.name for each in group), _remedy(group, observations)) for group in groups)
+
+    def draw(self, random: np.random.Generator) -> Link:
+        """A draw beyond a bound moves to the likeliest point within them, which keeps its correlations."""
+        from scipy.optimize import lsq_linear
+
+        sigma, bounds = in_sigmas([each.prior for each in self.unknowns])
+        root = np.linalg.cholesky(self.curvature).T
+        whitened = root @ (self.offsets / sigma) + random.normal(size=len(self.offsets))
+        x = lsq_linear(root, whitened, bounds, method="bvls").x
+        return shifted(self.link, self.unknowns, sigma * np.clip(x, *bounds))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
     """A fitted link, and how far to trust it.
@@ -129,7 +182,7 @@ class Calibration:
     misfit: float
     warnings: tuple[str, ...]
     _notes: tuple[str, ...] = field(default=(), kw_only=True)  # for the report
-    _draw: Callable[[np.random.Generator], Link] | None = field(default=None, kw_only=True)
+    _posterior: Posterior | None = field(default=None, kw_only=True)
 
     @property
     def unseen_rms_db(self) -> float:
@@ -143,10 +196,10 @@ class Calibration:
 
         The spread of a result over them is its uncertainty. They share one shape, and so one compiled program.
         """
-        if self._draw is None:
+        if self._posterior is None:
             raise InputError("only a Calibration that calibrate has returned can draw links")
         random = np.random.default_rng(seed)
-        return tuple(self._draw(random) for _ in range(as_count("count", count, 100_000)))
+        return tuple(self._posterior.draw(random) for _ in range(as_count("count", count, 100_000)))
 
     def to_pandas(self) -> "pd.DataFrame":
         """Return a row for each parameter, indexed by its name."""
@@ -164,5 +217,49 @@ class Calibration:
         return "\n".join([headline, *(f"  warning: {line}" for line in self.warnings), *notes])
 
 
-def rms(values: Vector) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
+def _estimate(unknown: Unknown, offset: float, sigma: float) -> FittedParameter:
+    """`sigma` is the offset's standard error, in the absence of bounds."""
+    prior = unknown.prior
+    return FittedParameter(
+        name=unknown.name,
+        key=unknown.key,
+        span=unknown.address.span,
+        before=np.inf if prior is kinds.IDEAL_TRANSCEIVER else prior.start,
+        after=round(unknown.figure(offset), 10) + 0.0,
+        sigma=unknown.figure_sigma(unknown.figure(offset), sigma),
+        low=unknown.figure(max(offset - _SIGMAS_IN_95_PERCENT * sigma, prior.low)),
+        high=unknown.figure(min(offset + _SIGMAS_IN_95_PERCENT * sigma, prior.high)),
+        prior_sigma=unknown.figure_sigma(prior.start, prior.sigma),
+        at_bound=bool(min(offset - prior.low, prior.high - offset) < 10.0**-prior.decimals / 2),
+    )
+
+
+def _unit_diagonal(matrix: Matrix) -> Matrix:
+    size = np.sqrt(np.maximum(np.diag(matrix), np.finfo(float).tiny))
+    return matrix / size / size[:, None]
+
+
+def _remedy(group: Sequence[Unknown], observations: Sequence[Observation]) -> str:
+    """What to measure next, as a sentence."""
+    keys = {each.key for each in group}
+    terms = {each.term for each in group}
+    lossy_spans = {each.address.span for each in group if each.key in kinds.CONNECTORS or each.term == kinds.FLAT}
+    unmeasured = lossy_spans - {each.setting.span for each in observations if each.quantity == "span_gain_db"}
+    pumped_spans = {each.address.span for each in group if each.key == kinds.GAIN_SCALE}
+    unpumped = pumped_spans - {each.setting.span for each in observations if each.quantity == "on_off_gain_db"}
+    fibers = {each.address.parent for each in group if each.key in (kinds.GAIN_SCALE, kinds.EXTRA_LOSS)}
+    has_sections = len(fibers) > len({each.span for each in fibers})
+    has_connectors = not keys.isdisjoint(kinds.CONNECTORS)
+    advice = {
+        "span_gain_db with the pumps off": bool(unmeasured),
+        "on_off_gain_db of each span": bool(unpumped),
+        "on_off_gain_db of the shortest and of the longest pump, each alone": kinds.WATER_PEAK in terms,
+        "span_gain_db at channels toward 1610 nm": kinds.INFRARED in terms,
+        "on_off_gain_db of single pumps at other wavelengths": kinds.GAIN_SHAPE in keys,
+        "span_gain_db at a high and at a low launch, whose tilts show the power inside the fiber": has_connectors,
+        "each connector and section with an OTDR": has_sections or has_connectors,
+        "osnr_db with one span's pumps turned down at a time, or each amplifier on its own": kinds.NOISE_FIGURE in keys,
+        "snr_db at a low and at a high launch, or the transceiver back to back": kinds.TRANSCEIVER in keys,
+    }
+    wanted = [text for text, applies in advice.items() if applies]
+    return f"Measure {'; '.join(wanted or ['on_off_gain_db at other pump powers and wavelengths'])}."

@@ -127,17 +127,16 @@ def _powers(key: str, trace: Trace, bands: Windows, gaps: Windows) -> _Powers:
             f"channels, which lie from {bands[0, 0]:.3f} to {bands[-1, 1]:.3f} THz"
         )
     counts = np.array([len(_samples_mw(trace, band)) for band in bands])
-    beside = sorted((gap.mean(), index) for index, gap in enumerate(gaps) if _samples_mw(trace, gap).size)
+    beside = sorted((gap for gap in gaps if _samples_mw(trace, gap).size), key=np.mean)
     if not beside:
         if counts.max() > 1:  # one reading for each channel is a power already
             warn_input(f"{key} shows no noise floor beside the channels, so none is taken off: sweep a wider range")
         return _Powers(mean_mw, np.zeros(len(bands)), np.zeros(len(bands)))
 
-    beside_thz = [middle_thz for middle_thz, _ in beside]
-    samples = [_samples_mw(trace, gaps[index]) for _, index in beside]
-    floors_mw = [np.median(each) for each in samples]
+    samples = [_samples_mw(trace, gap) for gap in beside]
     center_thz = bands.mean(axis=1)
-    floor_mw = np.interp(center_thz, beside_thz, floors_mw)
+    beside_thz = np.mean(beside, axis=1)
+    floor_mw = np.interp(center_thz, beside_thz, [np.median(each) for each in samples])
     scatter_mw = np.interp(center_thz, beside_thz, [_scatter_mw(each) for each in samples])
     floor_count = np.interp(center_thz, beside_thz, [len(each) for each in samples])
     return _Powers(mean_mw - floor_mw, floor_mw, scatter_mw * np.sqrt(1 / np.maximum(counts, 1) + 1 / floor_count))
@@ -148,19 +147,15 @@ def _scatter_mw(samples_mw: Vector) -> float:
     return float(np.sqrt(np.mean(np.diff(samples_mw) ** 2) / 2)) if len(samples_mw) > 1 else 0.0
 
 
-def _inside(trace: Trace, window: Vector) -> slice:
-    return slice(np.searchsorted(trace.frequency_thz, window[0]), np.searchsorted(trace.frequency_thz, window[1]))
-
-
 def _samples_mw(trace: Trace, window: Vector) -> Vector:
-    return trace.level_mw[_inside(trace, window)]
+    return trace.level_mw[slice(*np.searchsorted(trace.frequency_thz, window))]
 
 
 def _mean_mw(trace: Trace, window: Vector) -> float:
     """The mean level over a window; NaN if the trace has no sample there, or ends inside it."""
     from scipy.interpolate import CubicSpline
 
-    inside = _inside(trace, window)
+    inside = slice(*np.searchsorted(trace.frequency_thz, window))
     own_thz = trace.frequency_thz[inside]
     if not own_thz.size:
         return np.nan

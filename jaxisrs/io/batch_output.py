@@ -19,8 +19,8 @@ from jaxisrs.batch.chunks import Outcome
 from jaxisrs.errors import InputError, located
 from jaxisrs.io.batch_points import PointSource
 from jaxisrs.io.files import is_stream, refusing
-from jaxisrs.io.scenario.document import as_document
 from jaxisrs.io.scenario.load import Scenario
+from jaxisrs.io.scenario.save import as_document
 from jaxisrs.io.text import shown, spelling_hint
 from jaxisrs.snr.result import CHANNEL_KEYS
 

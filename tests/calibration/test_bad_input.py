@@ -46,7 +46,9 @@ def test_there_must_be_something_to_fit_to_and_something_to_fit():
     with pytest.raises(ji.InputError, match="no measurement depends on noise_figure_db"):
         ji.calibrate(planned(), ji.Measurement(on_off_gain_db=GAIN), fit="noise_figure_db")
     with pytest.raises(ji.InputError, match="Did you mean 'raman_gain_scale'"):
-        ji.calibrate(planned(), ji.Measurement(on_off_gain_db=GAIN), fit=["raman_scale"])
+        ji.calibrate(planned(), ji.Measurement(on_off_gain_db=GAIN), fit=["raman_gain_scal"])
+    with pytest.raises(ji.InputError, match="Expected one of raman_gain_scale"):
+        ji.calibrate(planned(), ji.Measurement(on_off_gain_db=GAIN), fit=["raman_gain_slope"])
 
 
 def test_points_beyond_the_channels_are_left_out_with_a_warning():

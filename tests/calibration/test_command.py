@@ -12,7 +12,7 @@ from calibrations import calibration, planned, readings
 from commands import run
 
 import jaxisrs as ji
-from jaxisrs.io.scenario.document import fingerprint
+from jaxisrs.io.scenario.save import fingerprint
 
 
 @pytest.fixture

@@ -21,7 +21,7 @@ from calibrations import (
 from sweeps import LIGHT_SPEED_NM_THZ
 
 import jaxisrs as ji
-from jaxisrs.calibration.prediction import Predictor
+from jaxisrs.calibration.fit import Predictor
 from jaxisrs.io.reports.calibration import as_text
 
 
@@ -157,7 +157,7 @@ def test_a_held_out_spectrum_that_the_fitted_line_cannot_solve_does_not_cost_the
 
     def failing(self, observation, offsets, *args, **kwargs):
         found = predict(self, observation, offsets, *args, **kwargs)
-        return found._replace(value_db=found.value_db * np.nan) if observation.hold_out and offsets.any() else found
+        return found._replace(value=found.value * np.nan) if observation.hold_out and offsets.any() else found
 
     expected = calibration().parameters
     monkeypatch.setattr(Predictor, "predict", failing)

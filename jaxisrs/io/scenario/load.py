@@ -1,31 +1,27 @@
 """From a scenario file to a `Scenario`. The constructors check the values; this checks the keys and says where."""
 
 import dataclasses
+import inspect
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxisrs.constants import (
-    MAX_CHANNELS,
-    MAX_CONDITIONS,
-    MAX_LOSSES_PER_SPAN,
-    MAX_PUMPS_PER_SPAN,
-    MAX_SECTIONS_PER_SPAN,
-    MAX_SPANS,
-)
+from jaxisrs import constants
+from jaxisrs.constants import MAX_CHANNELS, MAX_SPANS
 from jaxisrs.design.settings import Design
 from jaxisrs.errors import InputError, expect, located, muted, warn_input
 from jaxisrs.io.files import folder_of, read_bytes, refusing
-from jaxisrs.io.scenario.syntax import TomlTable, as_entries, as_table, parse, spelling_hint
+from jaxisrs.io.scenario.syntax import TomlTable, as_entries, as_table, parse
 from jaxisrs.io.tables.curves import read_curve
 from jaxisrs.io.tables.raman_conditions import reference_nm
-from jaxisrs.io.text import decode, listed, shown
+from jaxisrs.io.text import decode, listed, shown, spelling_hint
 from jaxisrs.link import Amplifier, Channels, Condition, Curve, Fiber, Link, Losses, Pumps, Section, Span
 from jaxisrs.link.channels import centers_thz
 from jaxisrs.link.condition import as_conditions
@@ -37,14 +33,12 @@ from jaxisrs.link.record import curve_keys, number_fields
 from jaxisrs.snr.evaluation import Model, evaluate
 from jaxisrs.snr.result import Result
 
-FORMAT_VERSION = 1
+T = TypeVar("T")
 
+FORMAT_VERSION = 1
 GRID_KEYS = ("first_thz", "spacing_ghz", "count")
 LIST_KEYS = ("frequency_thz", "wavelength_nm")
 CHANNEL_NUMBERS = [key for key in number_fields(Channels) if key not in ("frequency_thz", "excess_kurtosis")]
-FIBER_NEEDS = ("loss_db_km", "dispersion_ps_nm_km", "gamma_per_w_km", "raman_gain_per_w_km")
-CURVE_KEYS = (*curve_keys(Fiber), *curve_keys(Span), *curve_keys(Amplifier))
-_PRESET_NAMES = ", ".join(PRESETS)
 _TOP_KEYS = ("version", "channels", "fibers", "spans", "conditions", "model", "optimize")
 
 
@@ -109,20 +103,21 @@ def load(path: str | os.PathLike[str]) -> Scenario:
     """
     path = Path(path)
     with located(path):
-        text = decode(read_bytes(path))
-        return from_source(Source(text, folder_of(path)))
+        return from_source(Source(decode(read_bytes(path)), folder_of(path)))
 
 
 def from_source(source: Source) -> Scenario:
     document = parse(source.text)
     _check_version(document.get("version", FORMAT_VERSION))
     document = as_table(document, _TOP_KEYS, ("channels", "spans"))
-    link = LinkReader(source.folder).link(document)
+    reader = Reader(source.folder)
+    link = reader.link(document)
     with located("model"):
-        model = Model(**as_table(document.get("model", {}), keys_of(Model)))
+        model = reader.record(Model, document.get("model", {}))
     with located("optimize"):
-        design = Design(**as_table(document["optimize"], keys_of(Design))) if "optimize" in document else None
-    scenario = Scenario(link, model, design, _conditions(document.get("conditions", [])), _source=source)
+        design = reader.record(Design, document["optimize"]) if "optimize" in document else None
+    conditions = _each(document, "conditions", constants.MAX_CONDITIONS, partial(reader.record, Condition))
+    scenario = Scenario(link, model, design, tuple(conditions), _source=source)
     for key, reason in _without_effect(scenario, document.get("fibers", {})):
         warn_input(f"{key} has no effect: {reason}")
     return scenario
@@ -150,6 +145,25 @@ def _without_effect(scenario: Scenario, fibers: TomlTable) -> Iterator[tuple[str
 def keys_of(record: type) -> list[str]:
     """Those that a file can hold, which a design's `variables` are not."""
     return [field.name for field in dataclasses.fields(record) if field.name != "variables"]
+
+
+@cache
+def defaults_of(record: type) -> dict[str, object]:
+    """Of each key that may be left out."""
+    parameters = inspect.signature(record.__init__).parameters  # type: ignore[misc]
+    return {key: each.default for key, each in parameters.items() if each.default is not each.empty}
+
+
+def _required_keys(record: type) -> list[str]:
+    return [key for key in keys_of(record) if key not in defaults_of(record)]
+
+
+def _each(table: TomlTable, key: str, most: int, read: Callable[[object], T]) -> Iterator[T]:
+    """What `read` makes of each table in a list. An error names the entry."""
+    for place, entry in as_entries(key, table.get(key, []), most):
+        with located(place):
+            part = read(entry)
+        yield part
 
 
 def _check_version(version: object) -> None:
@@ -183,16 +197,28 @@ def read_band(entry: object) -> tuple[Channels, Float[np.ndarray, " channels"]]:
     return band, np.asarray(band.frequency_thz)
 
 
-def read_pump(entry: object) -> Pumps:
+def _read_pump(entry: object) -> TomlTable:
     table = as_table(entry, (*keys_of(Pumps), "frequency_thz"), ("power_mw", "direction"))
-    for key in table.keys() & {"wavelength_nm", "frequency_thz", "power_mw"}:
+    for key in table.keys() & {*number_fields(Pumps), "frequency_thz"}:
         as_scalar(key, table[key])
     with muted():  # what is usual is judged on the span's pumps together
-        return Pumps(**table)
+        pump = Pumps(**table)
+    return {key: getattr(pump, key)[0] for key in keys_of(Pumps)}
 
 
-class LinkReader:
-    """Builds a link's parts from a document's tables, reading each curve's file once."""
+def _read_loss(entry: object) -> TomlTable:
+    return {key: as_scalar(key, value) for key, value in as_table(entry, keys_of(Losses), keys_of(Losses)).items()}
+
+
+def _joined(kind: type[T], table: TomlTable, key: str, most: int, read: Callable[[object], TomlTable]) -> T:
+    """One record of vectors, from a table for each entry."""
+    rows = list(_each(table, key, most, read))
+    with located(key):
+        return kind(**{name: [row[name] for row in rows] for name in keys_of(kind)})
+
+
+class Reader:
+    """Builds a scenario's parts from a document's tables, reading each curve's file once."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -202,9 +228,7 @@ class LinkReader:
     def link(self, document: TomlTable) -> Link:
         bands = []
         frequency_thz = np.empty(0)
-        for place, entry in as_entries("channels", document["channels"], MAX_CHANNELS):
-            with located(place):
-                band, band_thz = read_band(entry)
+        for band, band_thz in _each(document, "channels", MAX_CHANNELS, read_band):
             bands.append(band)
             frequency_thz = np.append(frequency_thz, band_thz)
             as_count("the number of channels", len(frequency_thz), MAX_CHANNELS)
@@ -215,15 +239,18 @@ class LinkReader:
             with located(f"fibers.{name[:80]}"):
                 self._fibers[name] = self.fiber(entry)
         spans = []
-        for place, entry in as_entries("spans", document["spans"], MAX_SPANS):
-            with located(place):
-                spans.append(self._span(entry, np.argsort(frequency_thz), len(bands)))
-            as_count("the number of spans with their repeats", sum(span.repeat for span in spans), MAX_SPANS)
+        for span in _each(document, "spans", MAX_SPANS, partial(self._span, np.argsort(frequency_thz), len(bands))):
+            spans.append(span)
+            as_count("the number of spans with their repeats", sum(each.repeat for each in spans), MAX_SPANS)
         return Link(bands, spans)
+
+    def record(self, kind: type[T], entry: object) -> T:
+        """From a table whose keys are its fields."""
+        return kind(**self._with_curves(kind, as_table(entry, keys_of(kind), _required_keys(kind))))
 
     def fiber(self, entry: object) -> Fiber:
         written = as_table(entry, ("type", *keys_of(Fiber)))
-        table = self._with_curves(written)
+        table = self._with_curves(Fiber, written)
         if (pump_nm := self.raman_reference_nm(written)) is not None:
             table["raman_reference_nm"] = pump_nm
         if "type" in table:
@@ -231,7 +258,7 @@ class LinkReader:
             if not isinstance(name, str) or name.lower() not in PRESETS:
                 raise InputError(f"type = {shown(name)}: there is no such preset. {spelling_hint(str(name), PRESETS)}")
             return Fiber.preset(name.lower(), **table)
-        if missing := [key for key in FIBER_NEEDS if key not in table]:
+        if missing := [key for key in _required_keys(Fiber) if key not in table]:
             raise InputError(f'the key {missing[0]} is missing: give it, or a preset such as type = "ssmf"')
         return Fiber(**table)
 
@@ -246,49 +273,39 @@ class LinkReader:
             return reference_nm(self._table_file(written), given_nm)
 
     def _named_fiber(self, name: object) -> Fiber:
-        if isinstance(name, str) and name not in self._fibers:
+        if isinstance(name, str):
             # In another letter case, a name that the file defines must not fall back on the preset.
-            shadowed = name.lower() in map(str.lower, self._fibers.keys() - PRESETS.keys())
-            if name.lower() in PRESETS and not shadowed:
+            shadowed = map(str.lower, self._fibers.keys() - PRESETS.keys())
+            if name not in self._fibers and name.lower() in PRESETS and name.lower() not in shadowed:
                 self._fibers[name] = self._fibers.get(name.lower()) or Fiber.preset(name.lower())
-        if not isinstance(name, str) or name not in self._fibers:
-            hint = spelling_hint(str(name), dict.fromkeys([*self._fibers, *PRESETS]))
-            raise InputError(
-                f"fiber = {shown(name)}: neither a name in [fibers] nor a preset ({_PRESET_NAMES}). {hint}"
-            )
-        return self._fibers[name]
+            if name in self._fibers:
+                return self._fibers[name]
+        hint = spelling_hint(str(name), dict.fromkeys([*self._fibers, *PRESETS]))
+        presets = ", ".join(PRESETS)
+        raise InputError(f"fiber = {shown(name)}: neither a name in [fibers] nor a preset ({presets}). {hint}")
 
-    def _span(self, entry: object, rising: Int[np.ndarray, " channels"], band_count: int) -> Span:
-        table = self._with_curves(as_table(entry, keys_of(Span), ["amplifier"]))
+    def _span(self, rising: Int[np.ndarray, " channels"], band_count: int, entry: object) -> Span:
+        table = self._with_curves(Span, as_table(entry, keys_of(Span), _required_keys(Span)))
         check_amplifier_count(table["amplifier"], band_count)
-        amplifiers = []
-        for place, each in as_entries("amplifier", table["amplifier"], MAX_CHANNELS):
-            with located(place):
-                amplifiers.append(
-                    Amplifier(**self._with_curves(as_table(each, keys_of(Amplifier), ["noise_figure_db"])))
-                )
+        amplifiers = list(_each(table, "amplifier", MAX_CHANNELS, partial(self.record, Amplifier)))
+        table["amplifier"] = amplifiers if isinstance(table["amplifier"], list) else amplifiers[0]
         if isinstance(table.get("power_dbm"), list):
             table["power_dbm"] = as_vector("power_dbm", table["power_dbm"], len(rising), "channels")[rising]
-        parts = {
-            "fiber": self._named_fiber(table["fiber"]) if "fiber" in table else None,
-            "sections": self._sections(table["sections"]) if "sections" in table else None,
-            "repeat": _whole(table.get("repeat", 1)),
-            "amplifier": amplifiers if isinstance(table["amplifier"], list) else amplifiers[0],
-            "pumps": _pumps(table.get("pumps", [])),
-            "losses": _losses(table.get("losses", [])),
-        }
-        return Span(**table | parts)
+        if "fiber" in table:
+            table["fiber"] = self._named_fiber(table["fiber"])
+        if "sections" in table:
+            table["sections"] = list(_each(table, "sections", constants.MAX_SECTIONS_PER_SPAN, self._section))
+        table["repeat"] = _whole(table.get("repeat", 1))
+        table["pumps"] = _joined(Pumps, table, "pumps", constants.MAX_PUMPS_PER_SPAN, _read_pump)
+        table["losses"] = _joined(Losses, table, "losses", constants.MAX_LOSSES_PER_SPAN, _read_loss)
+        return Span(**table)
 
-    def _sections(self, value: object) -> list[Section]:
-        sections = []
-        for place, entry in as_entries("sections", value, MAX_SECTIONS_PER_SPAN):
-            with located(place):
-                table = as_table(entry, keys_of(Section), keys_of(Section))
-                sections.append(Section(self._named_fiber(table["fiber"]), table["length_km"]))
-        return sections
+    def _section(self, entry: object) -> Section:
+        table = as_table(entry, keys_of(Section), _required_keys(Section))
+        return Section(self._named_fiber(table.pop("fiber")), **table)
 
-    def _with_curves(self, table: TomlTable) -> TomlTable:
-        return {key: self.quantity(key, value) if key in CURVE_KEYS else value for key, value in table.items()}
+    def _with_curves(self, kind: type, table: TomlTable) -> TomlTable:
+        return {key: self.quantity(key, value) if key in curve_keys(kind) else value for key, value in table.items()}
 
     def quantity(self, key: str, value: Any) -> Any:
         if isinstance(value, dict):
@@ -319,30 +336,3 @@ class LinkReader:
 def table_path(folder: Path, written: str) -> Path:
     """Where a table is, given its path in a scenario that may come from Windows."""
     return folder / os.path.expanduser(written.replace("\\", "/").replace("\0", "\\0"))  # noqa: PTH111 (Path's raises)
-
-
-def _conditions(value: object) -> tuple[Condition, ...]:
-    conditions = []
-    for place, entry in as_entries("conditions", value, MAX_CONDITIONS):
-        with located(place):
-            conditions.append(Condition(**as_table(entry, keys_of(Condition), ["name"])))
-    return tuple(conditions)
-
-
-def _pumps(value: object) -> Pumps:
-    pumps = []
-    for place, entry in as_entries("pumps", value, MAX_PUMPS_PER_SPAN):
-        with located(place):
-            pumps.append(read_pump(entry))
-    with located("pumps"):
-        return Pumps(**{key: [getattr(pump, key)[0] for pump in pumps] for key in keys_of(Pumps)})
-
-
-def _losses(value: object) -> Losses:
-    losses = []
-    for place, entry in as_entries("losses", value, MAX_LOSSES_PER_SPAN):
-        with located(place):
-            table = as_table(entry, keys_of(Losses), keys_of(Losses))
-            losses.append({key: as_scalar(key, number) for key, number in table.items()})
-    with located("losses"):
-        return Losses(**{key: [loss[key] for loss in losses] for key in keys_of(Losses)})
