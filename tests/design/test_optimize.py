@@ -275,8 +275,8 @@ def test_the_command_saves_a_file_that_gives_the_reported_result(scenario, best)
 def test_ctrl_c_writes_the_best_design_so_far(scenario, best, monkeypatch):
     solve = Problem.trial
 
-    def interrupted(problem, *where):
-        outcome = solve(problem, *where)
+    def interrupted(problem, *where, **options):
+        outcome = solve(problem, *where, **options)
         if problem.evaluations == 6 and not sent:
             sent.append(os.kill(os.getpid(), signal.SIGINT))
         return outcome
