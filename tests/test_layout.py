@@ -18,10 +18,9 @@ import jaxisrs as ji
 PACKAGE = Path(ji.__file__).parent
 LAYERS = [
     {"constants", "errors"},
-    {"places", "checks"},
+    {"text"},
     {"numerics"},
     {"link"},
-    {"packing"},
     {"raman"},
     {"line"},
     {"nli"},

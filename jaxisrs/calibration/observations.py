@@ -156,7 +156,8 @@ def _pump_values(link: Link, key: str, given: Any, own: np.ndarray, span: int | 
 def _delivered_dbm(link: Link, span: int) -> Vector:
     """The launch into a span, or into the first of its repeats, on the line as it is written."""
     if span and link.spans[span - 1].has_fixed_gain:
-        return np.asarray(span_budget(link).input_dbm)[sum(each.repeat for each in link.spans[:span])]
+        first_repeat = sum(each.repeat for each in link.spans[:span])
+        return np.asarray(span_budget(link, nli=None).input_dbm)[first_repeat]
     own_dbm = np.asarray(link.channels.power_dbm)
     span_dbm = link.spans[span].power_dbm
     return own_dbm if span_dbm is None else np.where(np.isfinite(own_dbm), span_dbm, own_dbm)

@@ -13,7 +13,6 @@ from jaxtyping import Float
 from jaxisrs.calibration.observations import Observation
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError
-from jaxisrs.io.text import shown, spelling_hint
 from jaxisrs.link import Amplifier, Channels, Curve, Fiber, Link, Parameter
 from jaxisrs.link.curve import Quantity, at_wavelength, corners_nm, values_of
 from jaxisrs.link.link import amplifier_addresses, section_addresses, span_address
@@ -21,6 +20,7 @@ from jaxisrs.link.numbers import Leaf, array_module, as_leaf
 from jaxisrs.link.parameter import Address, address_of, scalars_of
 from jaxisrs.link.presets import raman_spectrum
 from jaxisrs.link.ranges import RANGES, Interval
+from jaxisrs.text import shown, spelling_hint
 
 GAIN_SCALE = "raman_gain_scale"
 GAIN_SHAPE = "raman_gain_shape"

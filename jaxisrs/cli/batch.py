@@ -14,7 +14,7 @@ from jaxisrs.cli.console import check_ending, reporting
 from jaxisrs.cli.options import NliOption, ScenarioFile, start_jax
 from jaxisrs.errors import InputError
 from jaxisrs.io.files import refusing
-from jaxisrs.io.text import shown
+from jaxisrs.text import shown
 
 _MOST_CPU_DEVICES = 64
 _MOST_RANDOM_POINTS = 10**12

@@ -21,9 +21,9 @@ from jaxisrs.errors import InputError, SolveError, located
 from jaxisrs.io.batch_output import BatchFile, RowFormat, Tally, check_name, keys_for, opened
 from jaxisrs.io.batch_points import points_from, random_points, read_points, vary_for
 from jaxisrs.io.scenario.load import load
-from jaxisrs.io.text import printable
 from jaxisrs.numerics.arrays import pick
 from jaxisrs.snr.result import messages_by_cause
+from jaxisrs.text import printable
 
 _SECONDS_BETWEEN_LINES = 30
 

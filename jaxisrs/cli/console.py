@@ -11,7 +11,7 @@ import typer
 
 from jaxisrs.errors import InputError, InputWarning, SolveError, ValidityWarning
 from jaxisrs.io.files import check_destination, protecting_inputs, write_text
-from jaxisrs.io.text import ManyFaultsError, printable
+from jaxisrs.text import ManyFaultsError, printable
 
 BAD_INPUT = 2
 NO_SOLUTION = 3

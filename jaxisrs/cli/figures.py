@@ -34,7 +34,9 @@ def draw_link(path: Path, link: Link, result: Result) -> None:
             plot.span_power(profiles[shown], span).set_title(f"Power along {name}")
             plot.line_power(profiles, line).set_title("Power along the line")
             if any(pumped):
-                plot.raman_gain(ji.span_budget(link), gain, span=shown).set_title(f"Raman amplification in {name}")
+                plot.raman_gain(ji.span_budget(link, nli=None), gain, span=shown).set_title(
+                    f"Raman amplification in {name}"
+                )
             else:
                 gain_db = np.where(np.isfinite(result.launch_dbm), result.span_gain_db, np.nan)
                 plot.spectrum(result.frequency_thz, gain_db, gain, ylabel="Gain (dB)", color=BLUE)

@@ -13,7 +13,7 @@ import typer
 from jaxisrs.cli.console import check_output
 from jaxisrs.errors import InputError, SolveError
 from jaxisrs.examples import example_names
-from jaxisrs.io.text import shown
+from jaxisrs.text import shown
 
 if TYPE_CHECKING:
     from jaxisrs import Link, Scenario

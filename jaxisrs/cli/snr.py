@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 _ENDINGS = (".txt", ".csv", ".json")
 # The warnings that bear on a span's powers and gain. The others concern the NLI.
-_CAUSES = ("ase_depletion", "curve_past_end", "pump_in_channel", "amplifier_overload", "pump_mixing")
+_CAUSES = ("ase_depletion", "curve_past_end", "pump_in_channel", "amplifier_overload", "pump_mixing", "high_gain")
 
 
 class Format(StrEnum):
@@ -86,7 +86,7 @@ def budget(
         from jaxisrs.snr.stages import span_budget
 
         with computing(file, link):
-            spans = span_budget(link)
+            spans = span_budget(link, nli=None)
             result = evaluate(link, throw=False)
         for cause, message in messages_by_cause(result).items():
             if cause in _CAUSES:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxisrs.errors import InputError, expect
-from jaxisrs.io.text import shown, spelling_hint
+from jaxisrs.text import shown, spelling_hint
 
 if TYPE_CHECKING:
     from jaxisrs.io.scenario.load import Scenario

@@ -21,8 +21,8 @@ from jaxisrs.io.batch_points import PointSource
 from jaxisrs.io.files import is_stream, refusing
 from jaxisrs.io.scenario.load import Scenario
 from jaxisrs.io.scenario.save import as_document
-from jaxisrs.io.text import shown, spelling_hint
 from jaxisrs.snr.result import CHANNEL_KEYS
+from jaxisrs.text import shown, spelling_hint
 
 FORMAT_VERSION = 1
 # Every version ends its rows so. A row that lacks the end was cut short.

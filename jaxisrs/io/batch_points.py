@@ -18,13 +18,13 @@ from jaxisrs.design.settings import Design
 from jaxisrs.errors import InputError, located, muted, warn_input
 from jaxisrs.io.tables.headings import Heading, heading
 from jaxisrs.io.tables.table import NumberTable, read_table
-from jaxisrs.io.text import shown
 from jaxisrs.link import Link
 from jaxisrs.link.curve import Curve
 from jaxisrs.link.link import amplifier_addresses, section_addresses, span_address
 from jaxisrs.link.numbers import Leaf
 from jaxisrs.link.parameter import Address
 from jaxisrs.link.ranges import RANGES, check_possible, check_usual
+from jaxisrs.text import shown
 
 # Each kind of column, with the quantity that it sets. A later kind overrides an earlier one.
 _QUANTITIES = {

@@ -181,6 +181,6 @@ def _call_own(
 
 
 def _noise_w(light: Light, gain_db: Float[Array, " channels"], noise_figure_db: Float[Array, " channels"]) -> Array:
-    """h f B (F − 1/G), at the input. A Raman box's effective figure can lie below 1/G, but no amplifier removes noise."""
+    """h f B (F − 1/G), at the input. A Raman box's effective figure can lie below 1/G, but none removes noise."""
     added = jnp.maximum(from_db(noise_figure_db) - from_db(-jnp.maximum(gain_db, 0)), 0)
     return PLANCK_W_PER_THZ2 * light.frequency_thz * light.symbol_rate_gbd / 1e3 * added

@@ -72,7 +72,7 @@ class AbstractAmplifier(eqx.Module):
 
     @property
     def has_fixed_gain(self) -> bool:
-        """Whether it sets its own gain, so that the span's tilt carries into the next. If not, it levels each channel."""
+        """Whether it sets its own gain, so that the span's tilt carries on. If not, it levels each channel."""
         return True
 
 

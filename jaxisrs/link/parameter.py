@@ -24,7 +24,7 @@ _EXAMPLE = "such as lambda link: link.spans[0].connector_in_db"
 
 @dataclass(frozen=True)
 class Address:
-    """A `where` as plain data, which can be compared, hashed and printed: the fields and indices that lead to a part."""
+    """A `where` that can be compared, hashed and printed: the fields and indices that lead to a part."""
 
     steps: tuple[str | int, ...]
 
@@ -167,14 +167,22 @@ class _Marker:
 def _addresses_of(where: Where, link: object) -> list[Address]:
     if isinstance(where, Address):
         return [where]
+    marked, picked = _picked_by(where, link, marks_none=False)
+    if picked is None:  # an optional field that is not set, which properties such as `all_sections` must see as None
+        marked, picked = _picked_by(where, link, marks_none=True)
+    return _located_in(marked, picked)
+
+
+def _picked_by(where: Where, link: object, marks_none: bool) -> tuple[object, object]:
     marked = jax.tree.map_with_path(
-        lambda path, leaf: _Marker(_address_at(path), np.shape(leaf)), link, is_leaf=lambda node: node is None
+        lambda path, leaf: _Marker(_address_at(path), np.shape(leaf)),
+        link,
+        is_leaf=lambda node: marks_none and node is None,
     )
     try:
-        picked = where(marked)
+        return marked, where(marked)
     except (AttributeError, IndexError, KeyError, TypeError, ValueError) as error:
         raise InputError(f"where must only pick a part of the link, {_EXAMPLE}. It raised: {error}") from error
-    return _located_in(marked, picked)
 
 
 def _located_in(marked: object, picked: object) -> list[Address]:

@@ -1,7 +1,7 @@
 """The base of the classes that describe a line.
 
-A number is declared once, as a field with its range and its default. Checking it, stacking it over the spans, reading it
-from a file and writing it all follow from that.
+A number is declared once, as a field with its range and its default. Checking it, stacking it over the spans, reading
+it from a file and writing it all follow from that.
 """
 
 import dataclasses

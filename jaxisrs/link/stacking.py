@@ -54,6 +54,7 @@ class PackedSpan(Span):
     length_km: Float[Array, ""] = number(RANGES["length_km"], None)
     stacked_sections: Section = eqx.field(kw_only=True)  # with a leading axis
     has_section: Bool[Array, " sections"] = eqx.field(kw_only=True)
+    has_pump: Bool[Array, " pumps"] = eqx.field(kw_only=True)
     forward: Bool[Array, " pumps"] = eqx.field(kw_only=True)
 
     @property
@@ -96,13 +97,14 @@ def stack_spans(spans: Sequence[Span], rounds: bool) -> PackedSpan:
             "losses": stack([span.losses for span in spans]),
             "stacked_sections": new_unchecked(Section, fiber=fibers, length_km=section_km),
             "has_section": stack_padded([np.ones(len(each), bool) for each in own_sections], False),
+            "has_pump": stack_padded([np.ones(len(each), bool) for each in forward], False, pump_count),
             "forward": stack_padded(forward, True, pump_count),
         },
     )
 
 
 def stack(records: Sequence[R], rounds: bool = False, width: int = 0) -> R:
-    """One record whose numbers have a leading axis, and whose other fields are `None`. Vectors are padded to `width`."""
+    """One record whose numbers have a leading axis, and whose other fields are `None`. Vectors pad to `width`."""
     kind = type(records[0])
     stacked = {
         key: _stack_field([getattr(record, key) for record in records], field, rounds, width)
@@ -126,7 +128,7 @@ def _stack_field(values: list[Any], field: NumberField, rounds: bool, width: int
 
 
 def stack_padded(rows: Sequence[Leaf], padding: float | None = None, width: int = 0) -> Any:
-    """Stack numbers, or vectors of unlike lengths. Each of those goes on with `padding`, or else with its last entry."""
+    """Stack numbers, or vectors of unlike lengths. Each goes on with `padding`, or else with its last entry."""
     xp = array_module(rows)
     if np.ndim(rows[0]) == 0:
         return xp.stack(rows)

@@ -27,8 +27,8 @@ from jaxisrs.raman.solver import SolvedSpan
 class AbstractNli(eqx.Module):
     """The base of every model of nonlinear interference. A subclass of yours goes wherever `ClosedForm()` does.
 
-    It describes one span, and Gaussian symbols. The line adds the spans up, with the coherence of their SPM, and corrects
-    the XPM for the modulation formats.
+    It describes one span, and Gaussian symbols. The line adds the spans up, with the coherence of their SPM, and
+    corrects the XPM for the modulation formats.
 
     Examples:
         >>> class Pessimistic(ji.AbstractNli):
@@ -86,7 +86,7 @@ class LineModel(AbstractNli):
         return self
 
     def _fits(self, link: PackedLink, throw: bool) -> Bool[Leaf, ""]:
-        """Whether it was prepared for this link. A misfit raises at once if it is known, and else when the program runs."""
+        """Whether it was prepared for this link. A known misfit raises at once, and a traced one when it runs."""
         return np.array(True)
 
     def _relative_memory(self, link: PackedLink) -> float:
@@ -256,7 +256,7 @@ class OwnModel(SpanModel):
 
 
 def _interferer_shares(span: UniformSpan) -> Float[Array, "channels channels"]:
-    """How a channel's XPM divides among its interferers, as for much walk-off. Only the formats' correction needs it."""
+    """How a channel's XPM divides among its interferers, as for much walk-off. The formats' correction needs it."""
     geometry = span.geometry
     least_mismatch = 4 / (geometry.bandwidth_thz[:, None] * geometry.length_km)
     strengths = span.density_w_thz**2 * geometry.bandwidth_thz * span.square_integral_km

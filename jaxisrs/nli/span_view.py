@@ -21,8 +21,9 @@ from jaxisrs.raman.solver import SolvedSpan
 class SpanView(eqx.Module):
     """What an `AbstractNli` gets: one span with its solved powers. The line makes it.
 
-    The channels come in rising frequency. The points along z are those of a quadrature, so `(values * weights_km).sum()`
-    is an integral over the span. A point comes twice at a joint or a point loss, once for each side.
+    The channels come in rising frequency. The points along z are those of a quadrature, so that
+    `(values * weights_km).sum()` is an integral over the span. A point comes twice at a joint or a point loss, once for
+    each side.
 
     Examples:
         >>> class OnlySpm(ji.AbstractNli):

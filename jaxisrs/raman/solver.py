@@ -77,7 +77,7 @@ def solve(
     grid = make_grid(span, span.raman_peak_per_w_km * entering_w, node_count)
     equations = _Equations(grid, waves, medium, waves.from_entry(-medium.log_loss(grid)))
     pump_count = len(span.forward)
-    is_judged = jnp.pad(jnp.broadcast_to(judged, channels.count), (0, pump_count), constant_values=True)
+    is_judged = jnp.concatenate([jnp.broadcast_to(judged, channels.count), span.has_pump])
 
     def integrate() -> tuple[Field, Float[Array, ""]]:
         relaxed, settled = _relax(equations, pump_count)

@@ -84,8 +84,8 @@ def span_budget(
 ) -> SpanBudget:
     """Compute each span's powers, its Raman gain, its share of every noise, and what is left of its pumps.
 
-    The arguments are as in `evaluate`, and it works under the same transformations. `nli=None` leaves out the NLI, which
-    is quicker. `Egn` gives no span a share of its own, since there every span beats with every other.
+    The arguments are as in `evaluate`, and it works under the same transformations. `nli=None` leaves out the NLI,
+    which is quicker. `Egn` gives no span a share of its own, since there every span beats with every other.
 
     Examples:
         >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
@@ -137,8 +137,8 @@ def _budget(
 
 
 def _without_pumps(solved: SolvedSpan, lit: Bool[Leaf, " channels"]) -> SolvedSpan:
-    span = solved.span
-    span = unchecked(span, pumps=jax.tree.map(lambda leaf: leaf[:0], span.pumps), forward=span.forward[:0])
+    by_pump = {key: getattr(solved.span, key) for key in ("pumps", "has_pump", "forward")}
+    span = unchecked(solved.span, **jax.tree.map(lambda leaf: leaf[:0], by_pump))
     return solve(span, solved.channels, solved.launch_dbm, lit, solved.grid.node_count)
 
 

@@ -8,7 +8,7 @@ from typing import TypeAlias
 from jaxisrs.errors import InputError, located
 from jaxisrs.io.scenario.load import Model, Scenario
 from jaxisrs.io.scenario.save import annotated
-from jaxisrs.io.text import Faults
+from jaxisrs.text import Faults
 
 _Paths: TypeAlias = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
 

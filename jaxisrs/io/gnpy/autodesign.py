@@ -21,8 +21,8 @@ from jaxisrs.errors import InputError, located, muted
 from jaxisrs.io.gnpy.equipment import DEFAULT, DEFAULT_BAND_HZ, Equipment
 from jaxisrs.io.gnpy.messages import Notes, gnpy_errors, in_plain_words
 from jaxisrs.io.gnpy.spans import Cable, Element, cables_in, mean_db, span_gain_db, to_span
-from jaxisrs.io.text import shown
 from jaxisrs.link import Channels
+from jaxisrs.text import shown
 
 _STRONG_PUMPS_W = 1.0
 _UNPUMPED_STEP_M = 5000  # without pumps GNPy's Raman solver sums a series, which needs few points

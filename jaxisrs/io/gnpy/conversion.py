@@ -9,9 +9,9 @@ from jaxisrs.io.gnpy.equipment import RequiredOsnr
 from jaxisrs.io.gnpy.messages import Notes, in_plain_words, wrapped
 from jaxisrs.io.gnpy.propagation import OSNR_BANDWIDTH_GHZ, LumpedElement, OperatingPoint, PropagatedSpan
 from jaxisrs.io.gnpy.spans import input_loss_db, knots, rounded
-from jaxisrs.io.text import shown
 from jaxisrs.link import Amplifier, Channels, Curve, Link, Span
 from jaxisrs.link.ranges import RANGES
+from jaxisrs.text import shown
 
 _TOLERANCE_DB = 0.005
 

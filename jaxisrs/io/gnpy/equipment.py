@@ -19,7 +19,7 @@ from jaxisrs.errors import InputError
 from jaxisrs.io.gnpy import schema
 from jaxisrs.io.gnpy.messages import Notes, choices, gnpy_errors, match_name
 from jaxisrs.io.gnpy.validators import Entry, read_entry, read_json
-from jaxisrs.io.text import Faults, shown
+from jaxisrs.text import Faults, shown
 
 DEFAULT = "default"  # the name of an entry that has none
 DEFAULT_BAND_HZ = {key: DEFAULT_EDFA_CONFIG[key] for key in ("f_min", "f_max")}

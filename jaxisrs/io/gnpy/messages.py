@@ -13,7 +13,7 @@ from logging.handlers import BufferingHandler
 from unittest.mock import patch
 
 from jaxisrs.errors import InputError, SolveError, warn_input
-from jaxisrs.io.text import listed, printable, shown
+from jaxisrs.text import listed, printable, shown
 
 _MOST_NAMED_IN_A_WARNING = 3
 _MOST_NAMED_IN_A_COMMENT = 100

@@ -13,8 +13,8 @@ from jaxisrs.errors import InputError, located, muted
 from jaxisrs.io.gnpy.equipment import DEFAULT, Equipment
 from jaxisrs.io.gnpy.messages import Notes, gnpy_errors, in_plain_words
 from jaxisrs.io.gnpy.spans import Cable, Element, cables_in, is_joint, joints_between, mean_db, span_gain_db, to_span
-from jaxisrs.io.text import shown
 from jaxisrs.link import Channels, Span
+from jaxisrs.text import shown
 
 OSNR_BANDWIDTH_GHZ = 12.5  # GNPy states every OSNR in 0.1 nm
 

@@ -20,7 +20,7 @@ from jaxisrs.io.gnpy.equipment import DEFAULT, Equipment, Library, amplifiers_na
 from jaxisrs.io.gnpy.messages import Notes, choices, gnpy_errors, match_name
 from jaxisrs.io.gnpy.validators import Context, Entry, read_entry, read_json, without_namespace
 from jaxisrs.io.gnpy.workbook import MAX_NETWORK_BYTES, MAX_UNSPLIT_KM, Workbook
-from jaxisrs.io.text import Faults, shown
+from jaxisrs.text import Faults, shown
 
 _JOINT_KM = 1e-5  # the length that GNPy's routing gives to any element but a fiber
 _FIBERS = ("Fiber", "RamanFiber")

@@ -16,8 +16,8 @@ from typing import Any, TypeAlias, TypeVar
 from jaxisrs.errors import InputError
 from jaxisrs.io.files import MAX_FILE_BYTES, read_bytes
 from jaxisrs.io.gnpy.messages import Notes
-from jaxisrs.io.text import Faults, decode, shown
 from jaxisrs.link.ranges import RANGES
+from jaxisrs.text import Faults, decode, shown
 
 _LONGEST_KEY = 60
 

@@ -11,7 +11,7 @@ from gnpy.tools import convert
 
 from jaxisrs.io.files import read_bytes
 from jaxisrs.io.gnpy.messages import gnpy_errors
-from jaxisrs.io.text import shown
+from jaxisrs.text import shown
 
 MAX_NETWORK_BYTES = 50_000_000
 MAX_UNSPLIT_KM = 20_000.0  # half way around the Earth

@@ -18,7 +18,7 @@ from jaxisrs.errors import InputError, warn_input
 from jaxisrs.io.measurements.spectra import BANDWIDTH_UNITS, Bandwidth, axis_named, axis_thz, without_bandwidth
 from jaxisrs.io.tables.headings import Heading, has_header, heading, missing_column, quoted_headings
 from jaxisrs.io.tables.table import read_table
-from jaxisrs.io.text import shown
+from jaxisrs.text import shown
 
 MAX_TRACE_BYTES = 20_000_000
 _LARGEST_NOISE_MW = 0.01

@@ -12,8 +12,8 @@ from jaxisrs.io.measurements.analyzers import read_trace
 from jaxisrs.io.measurements.spectra import read_spectrum
 from jaxisrs.io.scenario.load import keys_of, table_path
 from jaxisrs.io.scenario.syntax import as_entries, as_table, parse
-from jaxisrs.io.text import decode, shown
 from jaxisrs.link.curve import SPECTRAL_AXES
+from jaxisrs.text import decode, shown
 
 FORMAT_VERSION = 1
 

@@ -15,9 +15,9 @@ from jaxisrs.errors import InputError, warn_input
 from jaxisrs.io.tables.curves import AXIS_COLUMNS, ColumnNames
 from jaxisrs.io.tables.headings import Heading, has_header, heading, missing_column, quoted_headings
 from jaxisrs.io.tables.table import read_table
-from jaxisrs.io.text import shown
 from jaxisrs.link.curve import SPECTRAL_AXES
 from jaxisrs.link.ranges import check_possible
+from jaxisrs.text import shown
 
 # An analyzer sweeps further than any channel lies. In no two units do these ranges overlap, but for nm and GHz.
 _TYPICAL = {"wavelength_nm": (600, 3400), "frequency_thz": (90, 500)}

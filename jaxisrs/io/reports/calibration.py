@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxisrs.calibration.result import Calibration, FittedParameter
 from jaxisrs.io.reports.formatting import aligned
-from jaxisrs.io.text import printable
+from jaxisrs.text import printable
 
 _WIDTH = 110
 

@@ -11,7 +11,7 @@ from tomlkit import items
 from tomlkit.exceptions import TOMLKitError
 
 from jaxisrs.io.scenario.syntax import TomlTable, grouped, parse
-from jaxisrs.io.text import printable
+from jaxisrs.text import printable
 
 _WIDTH = 100
 _LONGEST_IN_LINE = 70  # characters of a list that follows its key

@@ -21,7 +21,6 @@ from jaxisrs.io.files import folder_of, read_bytes, refusing
 from jaxisrs.io.scenario.syntax import TomlTable, as_entries, as_table, parse
 from jaxisrs.io.tables.curves import read_curve
 from jaxisrs.io.tables.raman_conditions import reference_nm
-from jaxisrs.io.text import decode, listed, shown, spelling_hint
 from jaxisrs.link import Amplifier, Channels, Condition, Curve, Fiber, Link, Losses, Pumps, Section, Span
 from jaxisrs.link.channels import centers_thz
 from jaxisrs.link.condition import as_conditions
@@ -32,6 +31,7 @@ from jaxisrs.link.presets import PRESETS
 from jaxisrs.link.record import curve_keys, number_fields
 from jaxisrs.snr.evaluation import Model, evaluate
 from jaxisrs.snr.result import Result
+from jaxisrs.text import decode, listed, shown, spelling_hint
 
 T = TypeVar("T")
 

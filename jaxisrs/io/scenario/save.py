@@ -19,7 +19,6 @@ from jaxisrs.io.files import MAX_FILE_BYTES, check_destination, folder_of, prote
 from jaxisrs.io.scenario import layout, load
 from jaxisrs.io.scenario.load import Reader, Scenario, Source, defaults_of, from_source, keys_of, read_band, table_path
 from jaxisrs.io.scenario.syntax import TomlTable, comments, parse
-from jaxisrs.io.text import printable
 from jaxisrs.link import Channels, Curve, Fiber, Link, Pumps, Span
 from jaxisrs.link.channels import CUSTOM_FORMAT
 from jaxisrs.link.link import own_amplifiers
@@ -27,6 +26,7 @@ from jaxisrs.link.numbers import is_traced
 from jaxisrs.link.presets import PRESETS
 from jaxisrs.link.record import number_fields
 from jaxisrs.snr.evaluation import Model
+from jaxisrs.text import printable
 
 Tables: TypeAlias = TomlTable | list[TomlTable]  # a single table stands for a list of one
 

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from typing import Any, TypeAlias
 
 from jaxisrs.errors import InputError
-from jaxisrs.io.text import shown, spelling_hint
+from jaxisrs.text import shown, spelling_hint
 
 TomlTable: TypeAlias = dict[str, Any]
 

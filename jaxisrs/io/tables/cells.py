@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from jaxisrs.errors import InputError
-from jaxisrs.io.text import shown
+from jaxisrs.text import shown
 
 NOT_COMPUTED = "#FORMULA!"  # stands for such a cell, in the manner of a spreadsheet's own errors
 RECALCULATE = "recalculate the workbook in a spreadsheet and save it, or write values in place of formulas"

@@ -15,9 +15,9 @@ from jaxisrs.errors import InputError, located, warn_input
 from jaxisrs.io.tables.headings import Heading, has_header, heading, missing_column, quoted_headings
 from jaxisrs.io.tables.raman_conditions import polarization_factor, without_conditions
 from jaxisrs.io.tables.table import NumberTable, read_table
-from jaxisrs.io.text import shown
 from jaxisrs.link import Curve
 from jaxisrs.link.ranges import RANGES, check_possible
+from jaxisrs.text import shown
 
 Vector: TypeAlias = Float[np.ndarray, " rows"]
 Lines: TypeAlias = Int[np.ndarray, " rows"]

@@ -10,7 +10,7 @@ from typing import TypeAlias
 from jaxisrs.errors import InputError, located, warn_input
 from jaxisrs.io.tables.cells import is_number, is_remark
 from jaxisrs.io.tables.rows import SPACES, Row, split_cells
-from jaxisrs.io.text import shown
+from jaxisrs.text import shown
 
 _SYMBOLS = r"(?:[numck]?m2?|db[m]?|m?w|[kmgt]?hz|ps|np|microns?|(?:nano|micro)met(?:er|re)s?|per)"
 _UNIT_START = re.compile(rf"(?<![^\W_])(?:1\s*/\W*)?{_SYMBOLS}(?![^\W_])")

@@ -13,8 +13,8 @@ from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError, warn_input
 from jaxisrs.io.tables.headings import Heading, heading
 from jaxisrs.io.tables.table import text_lines
-from jaxisrs.io.text import shown
 from jaxisrs.link.ranges import RANGES
+from jaxisrs.text import shown
 
 _LONGEST = 500
 

@@ -27,7 +27,7 @@ from jaxisrs.io.tables.cells import (
 )
 from jaxisrs.io.tables.headings import Heading, Select, find_header, is_unit
 from jaxisrs.io.tables.rows import SAMPLE_ROWS, SPACES, Row, separator_of, sheets, text_rows
-from jaxisrs.io.text import decode, shown
+from jaxisrs.text import decode, shown
 
 _SAMPLE_CELLS = 20_000
 _WORKBOOK_START = b"PK\3\4"

@@ -1,8 +1,7 @@
 """Four-wave mixing, by sampling. The same points check the tables' XPM on a line of several kinds of fiber.
 
-What modulation formats add to four-wave mixing: the terms with two or three frequencies in one channel k.
-
-The outer integrals are sampled. The inner ones are means over ranges of k's table.
+Modulation formats add the terms with two or three frequencies in one channel k. Their outer integrals are sampled, and
+their inner ones are means over ranges of k's table.
 """
 
 from collections.abc import Callable

@@ -1,8 +1,7 @@
 """The link function μ: what every piece of every span adds to one mixing product, each with its own phase.
 
-Each channel's link function and its running integrals, along the one variable on which they mostly depend.
-
-That variable is u, the phase in a typical span. The mean over any range of u is then a difference of two entries.
+It depends mostly on u, the phase in a typical span. So each channel has a table of its running integrals along u, and
+the mean over any range of u is a difference of two entries.
 """
 
 from collections.abc import Callable

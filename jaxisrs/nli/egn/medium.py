@@ -1,9 +1,8 @@
 """The whole line as one nonlinear medium: stages of repeated spans, each made of pieces of one fiber.
 
-The Fourier transform ∫₀¹ g(t) e^{jpt} dt of the power along one piece of fiber, for any phase p.
-
-It is A(p) + e^{jp} B(p), where A comes from the near half of the piece and B from the far half. A soft cut between
-the halves leaves both free of ripple at large p, so that a short table holds them out to infinity.
+A piece is held as the Fourier transform of its power, ∫₀¹ g(t) e^{jpt} dt = A(p) + e^{jp} B(p), where A comes from its
+near half and B from its far half. A soft cut between the halves leaves both free of ripple at large p, so that a short
+table holds them out to infinity.
 """
 
 import math

@@ -64,7 +64,7 @@ class Egn(LineModel):
 
     @standard_promotion()
     def __call__(self, span: SpanView) -> tuple[Float[Array, " channels"], Float[Array, " channels"]]:
-        """Return the SPM and the XPM of one span on its own, for Gaussian symbols. The XPM includes four-wave mixing."""
+        """Return the SPM and the XPM of one span alone, for Gaussian symbols. The XPM includes four-wave mixing."""
         solved = span._solved
         pieces = jax.tree.map(lambda leaf: leaf[None], pieces_of(solved))
         medium = line_medium(solved.channels, span.power_w[:, 0] > 0, jnp.ones(1, int), pieces)

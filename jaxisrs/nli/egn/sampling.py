@@ -1,13 +1,6 @@
-"""Drawing the frequencies of mixing products, more often where they are strong.
+"""Drawing the frequencies of mixing products from a fixed lattice, more often where they are strong.
 
 The odds follow the channel plan and the dispersion alone, so the points stay put when a power changes.
-
-The mixing products that straddle a gap: three of the four frequencies lie on one side of it, and one on the other.
-
-With much dispersion they are most of the four-wave mixing, yet they fill so small a corner that points drawn from
-whole channels would seldom find them. So they have points of their own.
-
-A fixed lattice of points, and the channel that a sampled frequency falls in.
 """
 
 from functools import partial
@@ -223,9 +216,11 @@ def straddles(
 
 
 def straddling_products(medium: LineMedium, points: Float[Array, "3 points"]) -> Products:
-    """Each frequency lies at some depth in its channel, from the gap.
+    """Points with three of the four frequencies on one side of a gap, and a lone one on the other.
 
-    Since f1 + f2 = f + f3, the lone one's partner in that sum lies as deep as the gap and the other three together.
+    With much dispersion they are most of the four-wave mixing, yet fill so small a corner that points drawn from whole
+    channels would seldom find them. Each frequency lies at some depth in its channel, from the gap. Since
+    f1 + f2 = f + f3, the lone one's partner in that sum lies as deep as the gap and the other three together.
     """
     case = (points[1] * _CASES).astype(jnp.int32)[None] % _CASES
     side = 2 * (case % 2) - 1

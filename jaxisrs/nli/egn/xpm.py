@@ -182,8 +182,8 @@ def _from_distant(interferers: _Interferers, is_distant: Bool[Array, "k i"], ste
     series = matmul(jnp.log(jnp.maximum(at_nodes, 1e-30)), chebyshev.coefficients(_WALK_OFFS).T)
     at_places = jnp.exp(_chebyshev_sum(series, jnp.clip((level - lowest) / (highest - lowest), 0, 1)))
     value = matmul(at_places, share)
-    doubt = jnp.mean(jnp.abs(divide(_ripple(density), jnp.sum(density, axis=2))), axis=1)
-    return Estimate(value.T, (doubt[:, None] * value).T)
+    error_share = jnp.mean(jnp.abs(divide(_ripple(density), jnp.sum(density, axis=2))), axis=1)
+    return Estimate(value.T, (error_share[:, None] * value).T)
 
 
 def _for_each_bandwidth(
