@@ -8,7 +8,7 @@ from scipy.integrate import cumulative_simpson, simpson, solve_bvp
 from scipy.linalg import block_diag
 
 import jaxisrs as ji
-from jaxisrs.link.presets import raman_spectrum
+from jaxisrs.link.fiber import raman_spectrum
 
 C_NM_THZ = constants.c / 1e3
 DB = 10 / np.log(10)

@@ -20,12 +20,12 @@ def __getattr__(name: str) -> Any:
     if name == "plot":
         return import_module("jaxisrs.plot")
     if name == "__all__" or not (name.startswith("_") or find_spec(f"jaxisrs.{name}")):
-        api = import_module("jaxisrs._api")
-        if name == "__all__" or name in api.__all__:
-            globals()[name] = getattr(api, name)
+        public = {key: value for key, value in vars(import_module("jaxisrs._api")).items() if not key.startswith("_")}
+        globals().update(public, __all__=sorted(public))
+        if name in globals():
             return globals()[name]
     raise AttributeError(f"module 'jaxisrs' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
-    return [*import_module("jaxisrs._api").__all__, "plot"]
+    return [*__getattr__("__all__"), "plot"]

@@ -1,96 +1,53 @@
-"""The public names. A released one never changes its meaning or goes away."""
+"""The public names. A released one never changes its meaning or goes away. `as` tells type checkers to export it."""
 
-from jaxisrs.batch.evaluation import evaluate_batch
-from jaxisrs.cache.folder import enable_cache
-from jaxisrs.calibration.calibrate import calibrate
-from jaxisrs.calibration.measurement import Measurement, Spectrum, Trace
-from jaxisrs.calibration.result import Calibration
-from jaxisrs.design.optimize import optimize
-from jaxisrs.design.optimum import BindingLimit, History, Optimum
-from jaxisrs.design.settings import Design
-from jaxisrs.errors import InputError, InputWarning, SolveError, ValidityWarning
-from jaxisrs.examples import example
-from jaxisrs.io.gnpy import import_gnpy
-from jaxisrs.io.measurements.load import load_measurements
-from jaxisrs.io.scenario.load import Scenario, load
-from jaxisrs.io.scenario.save import save
-from jaxisrs.line.profile import Profile
-from jaxisrs.link import (
-    AbstractAmplifier,
-    Amplifier,
-    Channels,
-    Condition,
-    Curve,
-    Fiber,
-    Light,
-    Link,
-    Losses,
-    Parameter,
-    Pumps,
-    Section,
-    Span,
-)
-from jaxisrs.nli.closed_form import ClosedForm, Published
-from jaxisrs.nli.egn.model import Egn
-from jaxisrs.nli.integral import Integral
-from jaxisrs.nli.model import AbstractNli
-from jaxisrs.nli.profile_fit import ProfileFit, fit_profile
-from jaxisrs.nli.span_view import SpanView
-from jaxisrs.snr.evaluation import Model, evaluate
-from jaxisrs.snr.result import Result
-from jaxisrs.snr.stages import SpanBudget, raman_profile, span_budget
-from jaxisrs.snr.validity import Warnings
-
-__all__ = [
-    "AbstractAmplifier",
-    "AbstractNli",
-    "Amplifier",
-    "BindingLimit",
-    "Calibration",
-    "Channels",
-    "ClosedForm",
-    "Condition",
-    "Curve",
-    "Design",
-    "Egn",
-    "Fiber",
-    "History",
-    "InputError",
-    "InputWarning",
-    "Integral",
-    "Light",
-    "Link",
-    "Losses",
-    "Measurement",
-    "Model",
-    "Optimum",
-    "Parameter",
-    "Profile",
-    "ProfileFit",
-    "Published",
-    "Pumps",
-    "Result",
-    "Scenario",
-    "Section",
-    "SolveError",
-    "Span",
-    "SpanBudget",
-    "SpanView",
-    "Spectrum",
-    "Trace",
-    "ValidityWarning",
-    "Warnings",
-    "calibrate",
-    "enable_cache",
-    "evaluate",
-    "evaluate_batch",
-    "example",
-    "fit_profile",
-    "import_gnpy",
-    "load",
-    "load_measurements",
-    "optimize",
-    "raman_profile",
-    "save",
-    "span_budget",
-]
+from jaxisrs.batch.evaluation import evaluate_batch as evaluate_batch
+from jaxisrs.cache import enable_cache as enable_cache
+from jaxisrs.calibration.calibrate import calibrate as calibrate
+from jaxisrs.calibration.measurement import Measurement as Measurement
+from jaxisrs.calibration.measurement import Spectrum as Spectrum
+from jaxisrs.calibration.measurement import Trace as Trace
+from jaxisrs.calibration.result import Calibration as Calibration
+from jaxisrs.design.optimize import optimize as optimize
+from jaxisrs.design.optimum import BindingLimit as BindingLimit
+from jaxisrs.design.optimum import History as History
+from jaxisrs.design.optimum import Optimum as Optimum
+from jaxisrs.design.settings import Design as Design
+from jaxisrs.errors import InputError as InputError
+from jaxisrs.errors import InputWarning as InputWarning
+from jaxisrs.errors import SolveError as SolveError
+from jaxisrs.errors import ValidityWarning as ValidityWarning
+from jaxisrs.examples import example as example
+from jaxisrs.io.gnpy import import_gnpy as import_gnpy
+from jaxisrs.io.measurements.load import load_measurements as load_measurements
+from jaxisrs.io.scenario.load import Scenario as Scenario
+from jaxisrs.io.scenario.load import load as load
+from jaxisrs.io.scenario.save import save as save
+from jaxisrs.line.profile import Profile as Profile
+from jaxisrs.link import AbstractAmplifier as AbstractAmplifier
+from jaxisrs.link import Amplifier as Amplifier
+from jaxisrs.link import Channels as Channels
+from jaxisrs.link import Condition as Condition
+from jaxisrs.link import Curve as Curve
+from jaxisrs.link import Fiber as Fiber
+from jaxisrs.link import Light as Light
+from jaxisrs.link import Link as Link
+from jaxisrs.link import Losses as Losses
+from jaxisrs.link import Parameter as Parameter
+from jaxisrs.link import Pumps as Pumps
+from jaxisrs.link import Section as Section
+from jaxisrs.link import Span as Span
+from jaxisrs.nli.closed_form import ClosedForm as ClosedForm
+from jaxisrs.nli.closed_form import Published as Published
+from jaxisrs.nli.egn.model import Egn as Egn
+from jaxisrs.nli.integral import Integral as Integral
+from jaxisrs.nli.model import AbstractNli as AbstractNli
+from jaxisrs.nli.profile_fit import ProfileFit as ProfileFit
+from jaxisrs.nli.profile_fit import fit_profile as fit_profile
+from jaxisrs.nli.span_view import SpanView as SpanView
+from jaxisrs.snr.evaluation import Model as Model
+from jaxisrs.snr.evaluation import evaluate as evaluate
+from jaxisrs.snr.result import Result as Result
+from jaxisrs.snr.stages import SpanBudget as SpanBudget
+from jaxisrs.snr.stages import raman_profile as raman_profile
+from jaxisrs.snr.stages import span_budget as span_budget
+from jaxisrs.snr.validity import Warnings as Warnings

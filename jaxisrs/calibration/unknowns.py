@@ -15,10 +15,10 @@ from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError
 from jaxisrs.link import Amplifier, Channels, Curve, Fiber, Link, Parameter
 from jaxisrs.link.curve import Quantity, at_wavelength, corners_nm, values_of
+from jaxisrs.link.fiber import raman_spectrum
 from jaxisrs.link.link import amplifier_addresses, section_addresses, span_address
 from jaxisrs.link.numbers import Leaf, array_module, as_leaf
 from jaxisrs.link.parameter import Address, address_of, scalars_of
-from jaxisrs.link.presets import raman_spectrum
 from jaxisrs.link.ranges import RANGES, Interval
 from jaxisrs.text import shown, spelling_hint
 

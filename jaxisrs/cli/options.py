@@ -57,7 +57,7 @@ def start_jax() -> None:
     gc.set_threshold(200_000)  # importing and tracing make millions of objects, and few of them are garbage
     import jax
 
-    from jaxisrs.cache.folder import enable_cache
+    from jaxisrs.cache import enable_cache
 
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_traceback_in_locations_limit", 0)  # they serve only JAX's profiler, and slow lowering

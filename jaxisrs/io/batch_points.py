@@ -301,7 +301,7 @@ def _select(link: Link, headings: Sequence[Heading]) -> list[int]:
 
 
 def _check(quantity: str, table: NumberTable, values: Float[np.ndarray, "points columns"], indices: list[int]) -> None:
-    """Refuse the first impossible cell of a quantity, and check its extremes for slips of unit."""
+    """Refuse the first impossible cell of a quantity, and check its extremes for a mistaken unit."""
     rule = RANGES[quantity]
     cells = values[:, indices]
 

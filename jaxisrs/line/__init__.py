@@ -1,1 +1,1 @@
-"""The pass down the line: amplifiers, propagation, refinement, profiles and budgets."""
+"""The pass down the line: packing, propagation, amplifiers, profiles, and whether it succeeded."""

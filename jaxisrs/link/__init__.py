@@ -8,19 +8,3 @@ from jaxisrs.link.fiber import Fiber
 from jaxisrs.link.link import Link
 from jaxisrs.link.parameter import Parameter
 from jaxisrs.link.span import Losses, Pumps, Section, Span
-
-__all__ = [
-    "AbstractAmplifier",
-    "Amplifier",
-    "Channels",
-    "Condition",
-    "Curve",
-    "Fiber",
-    "Light",
-    "Link",
-    "Losses",
-    "Parameter",
-    "Pumps",
-    "Section",
-    "Span",
-]

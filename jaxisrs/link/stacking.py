@@ -13,9 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxisrs.link.curve import Curve, PackedCurve, values_of
-from jaxisrs.link.fiber import Fiber
+from jaxisrs.link.fiber import Fiber, raman_spectrum
 from jaxisrs.link.numbers import Leaf, array_module
-from jaxisrs.link.presets import raman_spectrum
 from jaxisrs.link.ranges import RANGES
 from jaxisrs.link.record import NumberField, Record, new_unchecked, number, number_fields, unchecked
 from jaxisrs.link.span import Section, Span

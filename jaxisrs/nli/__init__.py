@@ -1,1 +1,1 @@
-"""Nonlinear interference: what the models share, and a folder for each."""
+"""Nonlinear interference: the models, and what they share."""

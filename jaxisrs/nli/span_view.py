@@ -9,9 +9,8 @@ from jaxtyping import Array, Float
 
 from jaxisrs.link import Fiber
 from jaxisrs.link.curve import at_frequency
-from jaxisrs.nli.dispersion import Geometry, span_geometry
+from jaxisrs.nli.dispersion import Geometry, Spliced, span_geometry
 from jaxisrs.nli.kernels import autocorrelation
-from jaxisrs.nli.sections import Spliced
 from jaxisrs.numerics.arrays import matmul, pick
 from jaxisrs.raman.grid import Grid, in_each_piece
 from jaxisrs.raman.medium import attenuation_per_km, beta2_ps2_km

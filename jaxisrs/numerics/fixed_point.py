@@ -17,7 +17,7 @@ _LINEAR_PATIENCE = 60
 _LINEAR_BUDGET = 600
 
 
-class Iterate(NamedTuple):
+class FixedPoint(NamedTuple):
     value: Array
     miss: Float[Array, ""]  # the largest watched entry of the residual
     steps: Int[Array, ""]
@@ -65,7 +65,7 @@ def anderson(
     largest_move: float = jnp.inf,
     memory: int = _MEMORY,
     watch: Map = jnp.ravel,
-) -> Iterate:
+) -> FixedPoint:
     """Seek x = image(x). Give up on NaN, after `budget` steps, or when `patience` steps have not halved the miss.
 
     `watch` picks the entries of the residual that steer the search and end it, as a vector.
@@ -111,7 +111,7 @@ def anderson(
         best_step=jnp.int32(0),
     )
     end = jax.lax.while_loop(lambda state: for_any_member(goes_on(state)), step, first)
-    return Iterate(end.mapped, end.miss, end.steps)
+    return FixedPoint(end.mapped, end.miss, end.steps)
 
 
 def _least_squares(gram: Float[Array, "n n"], products: Float[Array, " n"]) -> Float[Array, " n"]:

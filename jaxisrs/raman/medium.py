@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxisrs.constants import DB_PER_NEPER, LIGHT_SPEED_NM_THZ, PLANCK_OVER_BOLTZMANN_K_PER_THZ, PLANCK_W_PER_THZ2
 from jaxisrs.link import Fiber
 from jaxisrs.link.curve import PackedCurve, at_frequency
-from jaxisrs.link.presets import RAMAN_REFERENCE_NM
+from jaxisrs.link.fiber import RAMAN_REFERENCE_NM
 from jaxisrs.link.stacking import PackedSpan, given_or, is_given
 from jaxisrs.numerics.arrays import divide, from_db
 from jaxisrs.numerics.interpolation import interpolate, interpolate_even

@@ -1,1 +1,1 @@
-"""`evaluate`, its `Result`, and its warnings."""
+"""`evaluate`, its `Result` and its warnings, and the line span by span."""

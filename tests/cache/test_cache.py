@@ -12,9 +12,8 @@ import pytest
 from commands import run_python
 
 import jaxisrs as ji
-from jaxisrs.cache import folder as cache_folder
-from jaxisrs.cache import programs as stored
-from jaxisrs.cache.programs import StoredPrograms
+from jaxisrs import cache as stored
+from jaxisrs.cache import StoredPrograms
 from jaxisrs.examples import example_text
 
 
@@ -108,7 +107,7 @@ def test_a_program_that_fails_to_load_is_in_the_debug_log(program, caplog):
 def enabled(tmp_path, monkeypatch):
     """Gives the files that are left after `enable_cache` in a folder that held these."""
     before = jax.config.values["jax_compilation_cache_dir"]
-    monkeypatch.setattr(cache_folder, "own_cache_folder", lambda: tmp_path / "own")
+    monkeypatch.setattr(stored, "own_cache_folder", lambda: tmp_path / "own")
 
     def left(folder, files):
         (tmp_path / folder / "jaxisrs-programs").mkdir(parents=True)
@@ -144,16 +143,16 @@ FILES = {
     ],
 )
 def test_the_cache_removes_only_its_own_files(enabled, monkeypatch, folder, most_bytes, removed):
-    monkeypatch.setattr(cache_folder, "MAX_CACHE_BYTES", most_bytes)
+    monkeypatch.setattr(stored, "MAX_CACHE_BYTES", most_bytes)
     assert enabled(folder, FILES) == FILES.keys() - removed
 
 
 def test_the_files_used_longest_ago_make_room(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache_folder, "MAX_CACHE_BYTES", 250)
+    monkeypatch.setattr(stored, "MAX_CACHE_BYTES", 250)
     for used_s in (3, 1, 4, 2):
         (path := tmp_path / str(used_s)).write_bytes(bytes(100))
         os.utime(path, (used_s, used_s))
-    cache_folder._trim({path: path.stat() for path in tmp_path.iterdir()})
+    stored._trim({path: path.stat() for path in tmp_path.iterdir()})
     assert {path.name for path in tmp_path.iterdir()} == {"3", "4"}
 
 

@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 
 import jaxisrs as ji
 from jaxisrs.design.optimum import BindingLimit, name_spans, name_worst_channels
-from jaxisrs.io.reports.formatting import members_by_band
-from jaxisrs.io.reports.result import band_summary
+from jaxisrs.io.reports.result import band_summary, members_by_band
 from jaxisrs.snr.result import CHANNEL_KEYS
 
 

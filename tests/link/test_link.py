@@ -9,7 +9,7 @@ import pytest
 
 import jaxisrs as ji
 from jaxisrs.link.curve import at_wavelength
-from jaxisrs.link.presets import raman_spectrum
+from jaxisrs.link.fiber import raman_spectrum
 from jaxisrs.link.ranges import RANGES, checked
 
 AMPLIFIER = ji.Amplifier(5)

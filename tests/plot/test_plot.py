@@ -336,7 +336,7 @@ def test_a_failed_write_keeps_the_old_figure_and_gives_the_numbers(scenario, tmp
 
 
 def test_the_snr_stands_when_a_figure_has_no_solution(scenario, tmp_path, monkeypatch):
-    def fail(link):
+    def fail(link, nli):
         raise ji.SolveError("too hard")
 
     monkeypatch.setattr(ji, "span_budget", fail)

@@ -20,7 +20,8 @@ def test_the_fixtures_use_every_key():
     used = set(re.findall(r"(\w+)(?: =|\]\])", text))
     parts = (ji.Channels, ji.Curve, ji.Fiber, ji.Span, ji.Section, ji.Losses, ji.Amplifier, ji.Pumps)
     records = (*parts, ji.Condition, ji.Model, ji.Design)
-    keys = {field.name for record in records for field in dataclasses.fields(record)} - {"band", "excess_kurtosis"}
+    only_in_python = {"band", "excess_kurtosis", "variables"}
+    keys = {field.name for record in records for field in dataclasses.fields(record)} - only_in_python
     assert used == keys | {"version", "channels", "spans", "conditions", "type", "first_thz", "spacing_ghz", "count"}
 
 

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 from jaxisrs.errors import located, muted
 from jaxisrs.io.gnpy.equipment import RequiredOsnr
 from jaxisrs.io.gnpy.messages import Notes, in_plain_words, wrapped
-from jaxisrs.io.gnpy.propagation import OSNR_BANDWIDTH_GHZ, LumpedElement, OperatingPoint, PropagatedSpan
+from jaxisrs.io.gnpy.propagation import OSNR_BANDWIDTH_GHZ, LumpedElement, PropagatedPath, PropagatedSpan
 from jaxisrs.io.gnpy.spans import input_loss_db, knots, rounded
 from jaxisrs.link import Amplifier, Channels, Curve, Link, Span
 from jaxisrs.link.ranges import RANGES
@@ -16,7 +16,7 @@ from jaxisrs.text import shown
 _TOLERANCE_DB = 0.005
 
 
-def to_link(point: OperatingPoint, required: RequiredOsnr | None, compensate_tilt: bool, notes: Notes) -> Link:
+def to_link(point: PropagatedPath, required: RequiredOsnr | None, compensate_tilt: bool, notes: Notes) -> Link:
     bands = _bands(point)
     with located("the channels"), in_plain_words():
         channels = [_channels(point, band, required) for band in bands]
@@ -64,14 +64,14 @@ def span_comments(span: PropagatedSpan) -> list[str]:
     return comments
 
 
-def _bands(point: OperatingPoint) -> list[Bool[np.ndarray, " channels"]]:
+def _bands(point: PropagatedPath) -> list[Bool[np.ndarray, " channels"]]:
     """The amplifiers' bands. A single band is cut where the symbol rate changes, so that each part can be a grid."""
     key = point.amplifier_band if np.ptp(point.amplifier_band) else point.symbol_rate_gbd
     index = np.cumsum(np.diff(key, prepend=key[0]) != 0)
     return [index == each for each in range(index[-1] + 1)]
 
 
-def _channels(point: OperatingPoint, band: Bool[np.ndarray, " channels"], required: RequiredOsnr | None) -> Channels:
+def _channels(point: PropagatedPath, band: Bool[np.ndarray, " channels"], required: RequiredOsnr | None) -> Channels:
     required_snr_db = None
     if required:  # in each channel's own bandwidth, so that the margin is GNPy's
         bandwidth_db = 10 * np.log10(point.symbol_rate_gbd[band] / OSNR_BANDWIDTH_GHZ)
@@ -85,7 +85,7 @@ def _channels(point: OperatingPoint, band: Bool[np.ndarray, " channels"], requir
     )
 
 
-def _note_required_osnr(point: OperatingPoint, required: RequiredOsnr, notes: Notes) -> None:
+def _note_required_osnr(point: PropagatedPath, required: RequiredOsnr, notes: Notes) -> None:
     """Say what the requirement holds, and where the channels are not those of this mode."""
     notes.add(
         f"required_snr_db is the OSNR of {required.title}, {required.mode['OSNR']:g} dB in 0.1 nm, with "
@@ -102,7 +102,7 @@ def _note_required_osnr(point: OperatingPoint, required: RequiredOsnr, notes: No
 
 
 def _amplifier(
-    span: PropagatedSpan, point: OperatingPoint, compensate_tilt: bool, notes: Notes
+    span: PropagatedSpan, point: PropagatedPath, compensate_tilt: bool, notes: Notes
 ) -> Amplifier | list[Amplifier]:
     lumped = list(span.lumped)
     is_last = span is point.spans[-1]

@@ -53,7 +53,7 @@ class PropagatedSpan:
 
 
 @dataclass
-class OperatingPoint:
+class PropagatedPath:
     """A path as GNPy runs it. `terminal_noise` is the noise over the signal that belongs to no span."""
 
     frequency_thz: Float[np.ndarray, " channels"]
@@ -72,12 +72,12 @@ def propagate(
     *,
     join_fused: bool,
     compensate_tilt: bool,
-) -> OperatingPoint:
+) -> PropagatedPath:
     """Propagate through GNPy's elements, except for pumped fibers, which are solved here."""
     with gnpy_errors("GNPy cannot launch the channels"):
         signal = _launch(path, request, equipment, notes)
         band_starts_hz = sorted(band["f_min"] for band in find_elements_common_range(path, equipment))
-        point = OperatingPoint(
+        point = PropagatedPath(
             frequency_thz=signal.frequency / 1e12,
             symbol_rate_gbd=signal.baud_rate / 1e9,
             amplifier_band=np.searchsorted(band_starts_hz, signal.frequency),

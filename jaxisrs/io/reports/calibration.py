@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxisrs.calibration.result import Calibration, FittedParameter
-from jaxisrs.io.reports.formatting import aligned
+from jaxisrs.io.reports.result import aligned
 from jaxisrs.text import printable
 
 _WIDTH = 110

@@ -6,8 +6,7 @@ import numpy as np
 
 from jaxisrs.design.optimum import Optimum, name_spans, name_worst_channels, repeats_of, worst_margin_db
 from jaxisrs.design.variables import list_settings
-from jaxisrs.io.reports.formatting import aligned, extremes, fixed, total_dbm
-from jaxisrs.io.reports.result import band_summary
+from jaxisrs.io.reports.result import aligned, band_summary, extremes, fixed, total_dbm
 from jaxisrs.link import Link
 from jaxisrs.link.amplifier import RANGE_KEYS
 from jaxisrs.link.condition import AS_WRITTEN

@@ -25,9 +25,9 @@ from jaxisrs.link import Amplifier, Channels, Condition, Curve, Fiber, Link, Los
 from jaxisrs.link.channels import centers_thz
 from jaxisrs.link.condition import as_conditions
 from jaxisrs.link.curve import AXES, as_quantity, values_of
+from jaxisrs.link.fiber import PRESETS
 from jaxisrs.link.link import check_amplifier_count
 from jaxisrs.link.numbers import as_count, as_scalar, as_vector
-from jaxisrs.link.presets import PRESETS
 from jaxisrs.link.record import curve_keys, number_fields
 from jaxisrs.snr.evaluation import Model, evaluate
 from jaxisrs.snr.result import Result

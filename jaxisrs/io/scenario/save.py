@@ -21,9 +21,9 @@ from jaxisrs.io.scenario.load import Reader, Scenario, Source, defaults_of, from
 from jaxisrs.io.scenario.syntax import TomlTable, comments, parse
 from jaxisrs.link import Channels, Curve, Fiber, Link, Pumps, Span
 from jaxisrs.link.channels import CUSTOM_FORMAT
+from jaxisrs.link.fiber import PRESETS
 from jaxisrs.link.link import own_amplifiers
 from jaxisrs.link.numbers import is_traced
-from jaxisrs.link.presets import PRESETS
 from jaxisrs.link.record import number_fields
 from jaxisrs.snr.evaluation import Model
 from jaxisrs.text import printable

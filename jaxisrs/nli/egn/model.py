@@ -13,8 +13,7 @@ from jaxisrs.link.numbers import as_count
 from jaxisrs.nli.egn.fwm import sample_mixing
 from jaxisrs.nli.egn.link_function import make_table
 from jaxisrs.nli.egn.medium import FiberPieces, LineMedium, Moments, format_moments, line_medium, pieces_of
-from jaxisrs.nli.egn.spm import self_interference
-from jaxisrs.nli.egn.xpm import cross_interference
+from jaxisrs.nli.egn.spm_xpm import cross_interference, self_interference
 from jaxisrs.nli.error_estimates import ErrorEstimates
 from jaxisrs.nli.model import Interference, LineModel
 from jaxisrs.nli.span_view import SpanView

@@ -1,1 +1,0 @@
-"""Keeping compiled programs on disk, so that a new process need not compile them again."""
