@@ -16,7 +16,8 @@ from jaxisrs.design.optimum import name_spans
 from jaxisrs.design.settings import uses_margins
 from jaxisrs.errors import SolveError
 from jaxisrs.io.files import writing
-from jaxisrs.plot.axes import BLUE, with_notice
+from jaxisrs.plot.axes import with_notice
+from jaxisrs.plot.style import BLUE
 from jaxisrs.snr.result import shortfall
 
 _MOST_PANELS = 32
@@ -34,9 +35,8 @@ def draw_link(path: Path, link: Link, result: Result) -> None:
             plot.span_power(profiles[shown], span).set_title(f"Power along {name}")
             plot.line_power(profiles, line).set_title("Power along the line")
             if any(pumped):
-                plot.raman_gain(ji.span_budget(link, nli=None), gain, span=shown).set_title(
-                    f"Raman amplification in {name}"
-                )
+                plot.raman_gain(ji.span_budget(link, nli=None), gain, span=shown)
+                gain.set_title(f"Raman amplification in {name}")
             else:
                 gain_db = np.where(np.isfinite(result.launch_dbm), result.span_gain_db, np.nan)
                 plot.spectrum(result.frequency_thz, gain_db, gain, ylabel="Gain (dB)", color=BLUE)

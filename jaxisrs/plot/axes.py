@@ -1,4 +1,4 @@
-"""What all figures share: colors, axes, the checks on what is drawn, and a curve across the band."""
+"""What all figures share: axes, the checks on what is drawn, and a curve across the band."""
 
 import reprlib
 from collections.abc import Collection, Sequence
@@ -13,11 +13,7 @@ from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError, expect
 from jaxisrs.link.numbers import as_vector, is_traced
 from jaxisrs.link.ranges import check_possible
-
-# Okabe and Ito's colors, which stay apart under each kind of color blindness.
-BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"
-BLACK, GRAY = "#000000", "#888888"
-COLORS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK)
+from jaxisrs.plot.style import GRAY
 
 _X_LABELS = {"wavelength_nm": "Wavelength (nm)", "frequency_thz": "Frequency (THz)"}
 _WIDEST_SPACING_THZ = 0.45
@@ -101,12 +97,6 @@ def with_legend(ax: Axes) -> Axes:
     for text in legend.get_texts():
         text.set_text(text.get_text().lstrip())
     return ax
-
-
-def literal(name: object) -> str:
-    """A user's name as a label. Matplotlib reads $…$ as math, and hides a label that starts with an underscore."""
-    label = str(name).replace("$", r"\$")
-    return f" {label}" if label.startswith("_") else label
 
 
 def with_notice(ax: Axes, text: str) -> Axes:

@@ -16,23 +16,8 @@ from jaxisrs.line.profile import Profile
 from jaxisrs.link.numbers import as_vector
 from jaxisrs.link.ranges import check_possible
 from jaxisrs.nli.profile_fit import fit_profile
-from jaxisrs.plot.axes import (
-    BLACK,
-    BLUE,
-    COLORS,
-    GRAY,
-    GREEN,
-    PURPLE,
-    VERMILION,
-    check_drawable,
-    check_index,
-    labeled_axes,
-    literal,
-    spectrum,
-    split_bands,
-    with_legend,
-    with_notice,
-)
+from jaxisrs.plot.axes import check_drawable, check_index, labeled_axes, spectrum, split_bands, with_legend, with_notice
+from jaxisrs.plot.style import BLACK, BLUE, COLORS, GRAY, GREEN, PURPLE, VERMILION, literal
 from jaxisrs.snr.result import Result, keys_in
 from jaxisrs.snr.stages import SpanBudget
 

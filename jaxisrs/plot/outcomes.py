@@ -12,21 +12,8 @@ from jaxisrs.calibration.result import Calibration
 from jaxisrs.design.optimum import Optimum, counted_margins_db
 from jaxisrs.errors import expect
 from jaxisrs.link.condition import AS_WRITTEN
-from jaxisrs.plot.axes import (
-    BLACK,
-    BLUE,
-    COLORS,
-    GRAY,
-    VERMILION,
-    check_choice,
-    check_index,
-    labeled_axes,
-    literal,
-    positions,
-    spectrum,
-    with_legend,
-    with_notice,
-)
+from jaxisrs.plot.axes import check_choice, check_index, labeled_axes, positions, spectrum, with_legend, with_notice
+from jaxisrs.plot.style import BLACK, BLUE, COLORS, GRAY, VERMILION, literal
 
 _QUANTITIES = {
     "launch_dbm": "Launch power (dBm)",
