@@ -15,6 +15,7 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Bool, Float
 
 from jaxisrs.calibration.measurement import LINE_QUANTITIES, Vector
@@ -288,11 +289,9 @@ class Fit:
 
     def best_step(self, model: Quadratic) -> Vector:
         """The step to the least of `model` within the bounds."""
-        from scipy.optimize import lsq_linear
-
         root = np.linalg.cholesky(model.curvature)
         bounds = [bound - self.x for bound in self.problem.scales[1]]
-        return lsq_linear(root.T, -np.linalg.solve(root, model.gradient), bounds, method="bvls").x
+        return scipy.optimize.lsq_linear(root.T, -np.linalg.solve(root, model.gradient), bounds, method="bvls").x
 
 
 def rms(values: Vector) -> float:

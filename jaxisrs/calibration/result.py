@@ -6,6 +6,7 @@ from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 from jaxtyping import Bool, Float
 
 from jaxisrs.calibration import unknowns as kinds
@@ -125,24 +126,21 @@ class Posterior:
         A pair shows as a strong correlation. Where many share one effect, as the noise figures of a line do, no pair
         is strongly correlated, but their effects on the data are alike.
         """
-        from scipy.sparse.csgraph import connected_components
-
         is_loose = np.sqrt(np.diag(np.linalg.inv(self.curvature))) > _LOOSE
         correlated = np.abs(self.correlation()) > _CORRELATED
         alike = np.abs(_unit_diagonal(self.curvature - np.eye(len(self.curvature)))) > _ALIKE
-        count, labels = connected_components((correlated | alike) & is_loose[:, None] & is_loose, directed=False)
+        trades = (correlated | alike) & is_loose[:, None] & is_loose
+        count, labels = scipy.sparse.csgraph.connected_components(trades, directed=False)
         components = (list(compress(self.unknowns, labels == label)) for label in range(count))
         groups = [group for group in components if len(group) > 1]
         return tuple(Confounded(tuple(each.name for each in group), _remedy(group, observations)) for group in groups)
 
     def draw(self, random: np.random.Generator) -> Link:
         """A draw beyond a bound moves to the likeliest point within them, which keeps its correlations."""
-        from scipy.optimize import lsq_linear
-
         sigma, bounds = in_sigmas([each.prior for each in self.unknowns])
         root = np.linalg.cholesky(self.curvature).T
         whitened = root @ (self.offsets / sigma) + random.normal(size=len(self.offsets))
-        x = lsq_linear(root, whitened, bounds, method="bvls").x
+        x = scipy.optimize.lsq_linear(root, whitened, bounds, method="bvls").x
         return shifted(self.link, self.unknowns, sigma * np.clip(x, *bounds))
 
 

@@ -7,6 +7,7 @@ the same windows, so the analyzer's calibration and the channel's shape cancel i
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 
 from jaxisrs.calibration.measurement import DensityTrace, Trace, Vector
@@ -153,8 +154,6 @@ def _samples_mw(trace: Trace, window: Vector) -> Vector:
 
 def _mean_mw(trace: Trace, window: Vector) -> float:
     """The mean level over a window; NaN if the trace has no sample there, or ends inside it."""
-    from scipy.interpolate import CubicSpline
-
     inside = slice(*np.searchsorted(trace.frequency_thz, window))
     own_thz = trace.frequency_thz[inside]
     if not own_thz.size:
@@ -168,4 +167,5 @@ def _mean_mw(trace: Trace, window: Vector) -> float:
     near = slice(max(inside.start - 2, 0), inside.stop + 2)
     near_thz, first = np.unique(trace.frequency_thz[near], return_index=True)
     low_thz, high_thz = np.clip(window, near_thz[0], near_thz[-1])
-    return float(CubicSpline(near_thz, trace.level_mw[near][first]).integrate(low_thz, high_thz) / (high_thz - low_thz))
+    spline = scipy.interpolate.CubicSpline(near_thz, trace.level_mw[near][first])
+    return float(spline.integrate(low_thz, high_thz) / (high_thz - low_thz))

@@ -5,6 +5,7 @@ import re
 import signal
 import socket
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -34,8 +35,7 @@ def batch(
         ),
     ] = None,
     random: Annotated[
-        int | None,
-        typer.Option(metavar="N", help="Draw N points within the limits of [optimize]."),
+        int | None, typer.Option(metavar="N", help="Draw N points within the limits of [optimize].")
     ] = None,
     seed: Annotated[int | None, typer.Option(min=0, help="Seeds --random, in place of the scenario's seed.")] = None,
     nli: NliOption = None,
@@ -69,10 +69,10 @@ def batch(
         distributed = _join_processes(coordinator, processes, process_id, bind)
         import jax
 
-        from jaxisrs.cli.batch_run import BatchRequest, run
+        from jaxisrs.cli.batch_run import Job, run
 
         with jax.enable_x64(not float32):
-            run(BatchRequest(file, points, random, seed, nli, keys, float32, output, restart), distributed)
+            run(partial(Job, file, points, random, seed, nli, keys), output, restart, distributed)
 
 
 def _use_every_core() -> None:

@@ -4,10 +4,11 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
@@ -50,27 +51,12 @@ def counting(done: int, total: int, quiet: bool) -> Iterator[Callable[[int], Non
         yield log
 
 
-@dataclass(frozen=True)
-class BatchRequest:
-    """The command's arguments."""
-
-    file: Path
-    points: Path | None
-    random: int | None
-    seed: int | None
-    nli: Nli | None
-    keys: str
-    float32: bool
-    output: Path
-    restart: bool
-
-
-def run(request: BatchRequest, distributed: bool) -> None:
+def run(make_job: Callable[[], "Job"], path: Path, restart: bool, distributed: bool) -> None:
     processes = ProcessGroup(distributed)
-    job = processes.each(partial(_Job, request))
+    job = processes.each(make_job)
     processes.check_same(job.form.batch_id)
     with ExitStack() as stack:
-        output = processes.each(lambda: _open(request, job, stack) if processes.is_first else None)
+        output = processes.each(lambda: _open(path, restart, job, stack) if processes.is_first else None)
         done = int(processes.gather(lambda: b"%d" % output.tally.rows if output else b"")[0])
         with counting(done, job.form.size, quiet=output is None) as show:
             for shares in processes.rounds(range(done, job.form.size), job.evaluator.capacity):
@@ -78,30 +64,33 @@ def run(request: BatchRequest, distributed: bool) -> None:
                 processes.each(partial(output.append, rows) if output else lambda: None)
                 show(shares[-1].stop)
     if output:
-        _summarize(output.tally, request.output)
+        _summarize(output.tally, path)
 
 
-class _Job:
+class Job:
     """Turns the numbers of points into rows. It explains each kind of warning or failure at its first point."""
 
-    def __init__(self, request: BatchRequest) -> None:
-        scenario = load(request.file)
-        self._model = replace(scenario.model, nli=request.nli.value) if request.nli else scenario.model
+    def __init__(
+        self, file: Path, points: Path | None, random: int | None, seed: int | None, nli: Nli | None, keys: str
+    ) -> None:
+        scenario = load(file)
+        self._model = replace(scenario.model, nli=nli.value) if nli else scenario.model
         self._link = scenario.link
         design = scenario.design or Design()
-        if request.points is not None:
-            self._source = read_points(request.points, self._link)
+        if points is not None:
+            self._source = read_points(points, self._link)
         else:
-            seed = design.seed if request.seed is None else request.seed
-            with located(request.file):
-                self._source = random_points(self._link, design, request.random or 0, seed)
-        words = request.keys.lower().replace(",", " ").split()
+            seed = design.seed if seed is None else seed
+            with located(file):
+                self._source = random_points(self._link, design, random or 0, seed)
+        words = keys.lower().replace(",", " ").split()
         scenario = scenario.replace(model=self._model)
-        keys = keys_for(scenario) if words == ["all"] else () if words == ["none"] else words
+        groups = {"all": keys_for(scenario), "none": ()}
+        chosen_keys = groups.get(" ".join(words), words)
         with located("--keys"):
-            self.form = RowFormat(scenario, self._source, keys, "float32" if request.float32 else "float64")
+            self.form = RowFormat(scenario, self._source, chosen_keys, precision=jnp.result_type(float).name)
         if scenario.conditions:
-            note(f"{request.file}: a batch evaluates the line as written, and not in its [[conditions]]")
+            note(f"{file}: a batch evaluates the line as written, and not in its [[conditions]]")
         self._vary = vary_for(self._link, self._source.columns)
         self._explained = set[str]()
 
@@ -134,19 +123,19 @@ class _Job:
                 note(f"warning: point {numbers[first]} ({cause}): {reason}")
 
 
-def _open(request: BatchRequest, job: _Job, stack: ExitStack) -> BatchFile:
-    check_name(request.output)
-    check_output(request.output)
-    output = stack.enter_context(opened(request.output, job.form, request.restart))
+def _open(path: Path, restart: bool, job: Job, stack: ExitStack) -> BatchFile:
+    check_name(path)
+    check_output(path)
+    output = stack.enter_context(opened(path, job.form, restart))
     done = output.tally.rows
     if 0 < done < job.form.size:
         # The same input can still mean other numbers, after an upgrade of the model, of a preset or of NumPy.
         if not job.form.agree(output.last_row, job.rows(range(done - 1, done))):
             raise InputError(
-                f"{request.output}: point {done - 1} now gives other numbers, so the file was edited or written by "
+                f"{path}: point {done - 1} now gives other numbers, so the file was edited or written by "
                 "another release: choose another --output, or give --restart to replace it"
             )
-        note(f"{request.output}: resuming after {done:,} of {job.form.size:,} points")
+        note(f"{path}: resuming after {done:,} of {job.form.size:,} points")
     return output
 
 

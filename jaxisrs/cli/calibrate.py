@@ -5,16 +5,14 @@ from bisect import bisect
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+import jaxisrs as ji
 from jaxisrs.cli.console import check_output, deliver, note, reporting
 from jaxisrs.cli.options import PlotOption, check_plot, read_scenario
 from jaxisrs.errors import InputError, SolveError, located, muted
-
-if TYPE_CHECKING:
-    from jaxisrs import Condition, Link, Scenario
 
 _NO_CHANGE = {"extra_connector_db": 0.0, "extra_loss_db_km": 0.0, "raman_gain_scale": 1.0}  # of a condition
 
@@ -39,18 +37,17 @@ def calibrate(
         check_output(output, ".toml")
         check_plot(plot, output)
         scenario = read_scenario(line)
-        from jaxisrs.calibration.calibrate import calibrate as fit_line
         from jaxisrs.calibration.unknowns import chosen_keys
-        from jaxisrs.io.measurements.load import load_measurements
         from jaxisrs.io.reports.calibration import as_text
 
         keys = chosen_keys(",".join(fit) if fit else None)
-        measurements = load_measurements(measured)
+        measurements = ji.load_measurements(measured)
+        model = asdict(scenario.model)
 
         note(f"fitting {len(measurements)} measurement(s); the first step compiles")
         try:
             with located(measured):
-                calibration = fit_line(scenario.link, measurements, fit=keys, **asdict(scenario.model), progress=_show)
+                calibration = ji.calibrate(scenario.link, measurements, fit=keys, **model, progress=_show)
         except SolveError as error:
             raise SolveError(f"{measured}: {error}") from None
         try:
@@ -65,7 +62,7 @@ def calibrate(
             draw_calibration(plot, calibration)
 
 
-def _with_link(scenario: "Scenario", link: "Link") -> "Scenario":
+def _with_link(scenario: "ji.Scenario", link: "ji.Link") -> "ji.Scenario":
     """The fitted scenario. A condition that the fitted line cannot take is limited, and the file says so."""
     conditions = []
     comments = ""
@@ -84,7 +81,7 @@ def _with_link(scenario: "Scenario", link: "Link") -> "Scenario":
     return scenario.replace(link=link, conditions=tuple(conditions), _source=source)
 
 
-def _limited(condition: "Condition", key: str, link: "Link") -> float:
+def _limited(condition: "ji.Condition", key: str, link: "ji.Link") -> float:
     """The condition's value, or else the first that `link` can take on the way from it to no change."""
     stated = float(getattr(condition, key))
 
@@ -100,16 +97,14 @@ def _limited(condition: "Condition", key: str, link: "Link") -> float:
     return values[bisect(values, False, hi=100, key=is_possible)]
 
 
-def _save(scenario: "Scenario", output: Path) -> None:
+def _save(scenario: "ji.Scenario", output: Path) -> None:
     """The output was checked before the fit. If it fails now, the fit goes to a temporary folder."""
-    from jaxisrs.io.scenario.save import save
-
     try:
-        save(scenario, output)
+        ji.save(scenario, output)
     except InputError:
         with suppress(InputError, OSError):
             spare = Path(tempfile.mkdtemp(prefix="jaxisrs-")) / "fitted.toml"
-            save(scenario, spare)
+            ji.save(scenario, spare)
             note(f"note: the fitted line is kept in {spare}")
         raise
 

@@ -11,6 +11,7 @@ from typing import Annotated
 
 import typer
 
+import jaxisrs as ji
 from jaxisrs.cli.console import check_output, deliver, note, reporting
 from jaxisrs.cli.options import NliOption, PlotOption, ScenarioFile, check_plot, computing, read_scenario
 from jaxisrs.errors import InputError
@@ -32,9 +33,7 @@ def optimize(
         check_output(output, ".toml")
         check_plot(plot, output)
         scenario = read_scenario(file)
-        from jaxisrs.design.optimize import optimize as search
         from jaxisrs.io.reports.optimum import as_text
-        from jaxisrs.io.scenario.save import save
 
         if scenario.design is None:
             raise InputError(f"{file}: there is no [optimize] table; `jaxisrs example design-scl` shows one")
@@ -42,10 +41,10 @@ def optimize(
         model = replace(scenario.model, nli=nli.value) if nli else scenario.model
         with _progress_bar() as progress:
             with computing(file, scenario.link, model.nli):
-                optimum = search(
+                optimum = ji.optimize(
                     scenario.link, scenario.design, **asdict(model), conditions=scenario.conditions, progress=progress
                 )
-            save(scenario.replace(link=optimum.link, model=model), output)
+            ji.save(scenario.replace(link=optimum.link, model=model), output)
         deliver(as_text(optimum, model.nli), None)
         note(f"wrote {output}")
         if plot:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+import jaxisrs as ji
 from jaxisrs.cli.console import check_output, deliver, note, reporting
 from jaxisrs.cli.options import start_jax
 from jaxisrs.errors import InputError
@@ -77,10 +78,7 @@ def import_gnpy(
     with reporting():
         check_output(output, ".toml")
         start_jax()
-        from jaxisrs.io import gnpy
-        from jaxisrs.io.scenario.save import save
-
-        scenario = gnpy.import_gnpy(
+        scenario = ji.import_gnpy(
             network,
             equipment,
             source=source,
@@ -94,7 +92,7 @@ def import_gnpy(
             transceiver=transceiver,
             mode=mode,
         )
-        save(scenario, output)
+        ji.save(scenario, output)
         link = scenario.link
         length_km = sum(float(span.total_length_km) for span in link.spans)
         note(f"wrote {output}: channels {link.channels.count}, spans {link.span_count}, length {length_km:,.0f} km")

@@ -4,16 +4,14 @@ import sys
 import warnings
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+import jaxisrs as ji
 from jaxisrs.cli.console import check_output, deliver, note, reporting
 from jaxisrs.cli.options import NliOption, PlotOption, ScenarioFile, check_plot, computing, read_scenario
 from jaxisrs.errors import ValidityWarning
-
-if TYPE_CHECKING:
-    from jaxisrs import Result, Scenario
 
 _ENDINGS = (".txt", ".csv", ".json")
 # The warnings that bear on a span's powers and gain. The others concern the NLI.
@@ -108,7 +106,7 @@ def chosen_format(form: Format | None, output: Path | None) -> Format:
     return form or promised or Format.TABLE
 
 
-def _evaluate_conditions(scenario: "Scenario", model: str, as_written: "Result") -> dict[str, "Result"]:
+def _evaluate_conditions(scenario: "ji.Scenario", model: str, as_written: "ji.Result") -> dict[str, "ji.Result"]:
     """Each warns only of what the line as written does not, and one without a solution stops no other."""
     import jax
 
