@@ -37,10 +37,6 @@ class Candidate:
     meets_floor: bool
 
     @property
-    def score(self) -> float:
-        return self.chosen.score
-
-    @property
     def is_valid(self) -> bool:
         """Whether it is solved, and keeps to every limit but perhaps the floor."""
         return not self.breaches and self.integral.solved and self.chosen.solved
@@ -69,7 +65,7 @@ class Optimizer:
         try:
             first = self._first_point()
             if self.problem.floor_db is not None:
-                safe = self._reach_floor(first)
+                safe = self._reach_floor(first, self.problem.floor_db)
                 if safe is None:
                     return
                 assert safe.point is not None
@@ -93,12 +89,12 @@ class Optimizer:
             least = -np.inf if self.problem.follows_mixing else start.integral.score
             allowed = [start, *(each for each in allowed if each.integral.score >= least)]
         if allowed:
-            return max(allowed, key=lambda each: each.score)
+            return max(allowed, key=lambda each: each.chosen.score)
         if valid := [each for each in (start, *self.candidates) if each.is_valid]:
             raise self._floor_error(valid)
-        if start.chosen.has_solution and not np.isfinite(start.score):
+        if start.chosen.has_solution and not np.isfinite(start.chosen.score):
             raise InputError(
-                f"the objective is {start.score} for this link, and finite for no design that was tried: "
+                f"the objective is {start.chosen.score} for this link, and finite for no design that was tried: "
                 "a dark channel's SNR is -inf, and that from an absent noise is inf"
             )
         raise SolveError(
@@ -159,18 +155,17 @@ class Optimizer:
             falls_short = self.problem.floor_db is not None and not candidate.meets_floor
             self.ending = Ending.STALLED if falls_short else found.ending
             is_last = count >= (_MATCHINGS_TO_FLOOR if falls_short else _MATCHINGS)
-            is_done = is_last or not candidate.is_valid or candidate.score >= enough
+            is_done = is_last or not candidate.is_valid or candidate.chosen.score >= enough
             if is_done or not self._match_nli(candidate, falls_short):
                 return
             found = self.search.resume(found)
 
-    def _reach_floor(self, first: Vector) -> Candidate | None:
+    def _reach_floor(self, first: Vector, floor_db: float) -> Candidate | None:
         """A design that keeps to the floor, by a search for the most margin. None if nothing could be solved."""
         given = self._rounded(first)
         if given.is_allowed:
             return given
         design = replace(self.design, objective="min-margin", target_gain_db=None)
-        assert design.min_margin_db is not None
         problem = Problem(Region(self.region.controls.link, design, self.region.conditions), self.problem.model)
         problem.nodes = self.problem.nodes
         # So far there is no design to report, or to keep on an interrupt.
@@ -179,13 +174,13 @@ class Optimizer:
         self._match_nli(given, falls_short=not given.meets_floor)
         problem.offsets_db = self.problem.offsets_db
         self.problem.offsets_db = self.problem.no_offsets  # to be matched afresh, at the design that is found
-        for_margin._search_and_match(first, enough=design.min_margin_db)
+        for_margin._search_and_match(first, enough=floor_db)
         self.problem.nodes = problem.nodes
 
         valid = [each for each in for_margin.candidates if each.is_valid]
         if not valid:
             return None
-        safest = max(valid, key=lambda each: each.score)
+        safest = max(valid, key=lambda each: each.chosen.score)
         if not safest.meets_floor:
             raise for_margin._floor_error(valid)
         return self.assess(safest.chosen.values, safest.link, safest.results, safest.point)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxisrs.design.settings import Design, label_and_unit
+from jaxisrs.design.settings import OBJECTIVES, Design
 from jaxisrs.link import Link
 from jaxisrs.link.condition import AS_WRITTEN
 from jaxisrs.snr.result import Result
@@ -160,12 +160,12 @@ class Optimum:
     @property
     def label(self) -> str:
         """What the values are, such as "throughput" or "worst margin", or "objective" for a function."""
-        return label_and_unit(self.design.objective)[0]
+        return "objective" if callable(self.design.objective) else OBJECTIVES[self.design.objective][0]
 
     @property
     def unit(self) -> str:
         """Their unit: "Tb/s", "dB", "mW", or "" for a function."""
-        return label_and_unit(self.design.objective)[1]
+        return "" if callable(self.design.objective) else OBJECTIVES[self.design.objective][1]
 
     def __repr__(self) -> str:
         start, best, exact = (

@@ -68,7 +68,7 @@ _ROUGH = Effort(tolerance=1e-4, iterations=60, sharpness=(5,))
 _FINE = Effort(tolerance=1e-9, iterations=100, sharpness=(30, 300))
 _FINE_FOR_SEVERAL = _FINE._replace(tolerance=1e-6, negligible=1e-3)  # a soft minimum is no more exact than that
 _CONFIRMING = 1e-4  # a tolerance; at the fine one, rounding can defeat SLSQP's line search even at an optimum
-_FINALISTS = 2
+_FINE_SEARCHES = 2
 _SAME_OPTIMUM_STEPS = 0.3  # rough optima are one if no variable differs by this many natural steps
 _RESTARTS = 8
 _POWER_SHARES = (1, 0.95, 0.85, 0.7, 0.5, 0.25, 0.1, 0.03, 0)  # to try in turn, for a start that fails
@@ -90,7 +90,7 @@ class Search:
         self.count = self.design.starts or (8 if Kind.WAVELENGTH in kinds else 3 if Kind.POWER in kinds else 1)
         self.best: Iterate | None = None  # so far, for an interruption
         self.progress = progress
-        self._visits = list[tuple[float, float, int]]()
+        self._history_rows = list[tuple[float, float, int]]()
         self._start = 0
         self._starts_done = 0
         self._keeps_history = True
@@ -100,7 +100,7 @@ class Search:
 
     @property
     def history(self) -> History:
-        scores, best, start = np.reshape(self._visits, (-1, 3)).T
+        scores, best, start = np.reshape(self._history_rows, (-1, 3)).T
         objective = self.design.objective
         return History(value_of(objective, scores), value_of(objective, best), start.astype(int))
 
@@ -120,12 +120,13 @@ class Search:
                 if optima[start].score >= enough:
                     return optima[start]
             self._starts_done += 1
-        finals = []
-        for start in self._finalists(optima):
+        fine_optima = []
+        for start in self._best_distinct_starts(optima):
             self._start = start
-            finals.append(self._converge(optima[start]))
+            fine_optima.append(self._converge(optima[start]))
             self._starts_done += 1
-        return max((found for found in finals if np.isfinite(found.score)), key=lambda found: found.score, default=None)
+        allowed = (found for found in fine_optima if np.isfinite(found.score))
+        return max(allowed, key=lambda found: found.score, default=None)
 
     def resume(self, found: Iterate) -> Iterate:
         """Go on after a change of the NLI's offsets. The scores then do not compare with the history's."""
@@ -136,20 +137,20 @@ class Search:
         if self._keeps_history:
             if is_allowed and (self.best is None or score > self.best.score):
                 self.best = Iterate(point, score, Ending.INTERRUPTED)
-            self._visits.append((score, self.best.score if self.best else np.nan, self._start))
+            self._history_rows.append((score, self.best.score if self.best else np.nan, self._start))
         if self.progress:
-            done = self._starts_done / (self.count + min(self.count, _FINALISTS))
+            done = self._starts_done / (self.count + min(self.count, _FINE_SEARCHES))
             self.progress(done, float(value_of(self.design.objective, self.best.score if self.best else np.nan)))
 
-    def _finalists(self, optima: dict[int, Iterate]) -> list[int]:
+    def _best_distinct_starts(self, optima: dict[int, Iterate]) -> list[int]:
         """The best few starts, less those that reached the same optimum as a better one."""
-        finalists: list[int] = []
+        distinct: list[int] = []
         steps = self.region.variables.steps
-        for start in sorted(optima, key=lambda start: -optima[start].score)[:_FINALISTS]:
-            gaps = [np.abs(optima[start].point - optima[other].point) / steps for other in finalists]
+        for start in sorted(optima, key=lambda start: -optima[start].score)[:_FINE_SEARCHES]:
+            gaps = [np.abs(optima[start].point - optima[other].point) / steps for other in distinct]
             if all(gap.max() > _SAME_OPTIMUM_STEPS for gap in gaps):
-                finalists.append(start)
-        return finalists
+                distinct.append(start)
+        return distinct
 
     def _solvable_start(self, point: Vector) -> Vector | None:
         """The point with its powers lowered until it can be solved and, if that is possible, keeps to the limits."""

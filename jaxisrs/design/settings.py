@@ -113,10 +113,6 @@ def uses_margins(design: Design) -> bool:
     return design.objective == "min-margin" or design.min_margin_db is not None
 
 
-def label_and_unit(objective: Objective) -> tuple[str, str]:
-    return ("objective", "") if callable(objective) else OBJECTIVES[objective]
-
-
 def value_of(objective: Objective, score: Score) -> Score:
     """A score in the objective's unit. The search raises scores, so what is to be lowered scores as its negative."""
     if objective == "flat-gain":
