@@ -12,8 +12,8 @@ import numpy as np
 from jaxisrs.calibration.measurement import LINE_QUANTITIES, MAX_SPECTRUM_POINTS, Spectrum, Vector
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError, warn_input
-from jaxisrs.io.tables.curves import AXIS_COLUMNS, ColumnNames
-from jaxisrs.io.tables.headings import Heading, has_header, heading, missing_column, quoted_headings
+from jaxisrs.io.tables.curves import AXIS_COLUMNS, DECIBELS, ColumnNames
+from jaxisrs.io.tables.headings import Heading, has_header, heading, missing_column, only_column
 from jaxisrs.io.tables.table import read_table
 from jaxisrs.link.curve import SPECTRAL_AXES
 from jaxisrs.link.ranges import check_possible
@@ -33,15 +33,14 @@ _BANDWIDTH = re.compile(
     re.VERBOSE | re.IGNORECASE,
 )
 
-_DECIBELS = {"dB": 1.0}
 _NOT_GAIN = "snr osnr gsnr nf noise loss attenuation power level linear"
 _NOT_SNR = "gain loss power level linear ase nli spm xpm fwm drb trx required margin"
 _COLUMNS = {
-    "on_off_gain_db": ColumnNames("on-off gain", "gain g onoff", _DECIBELS, "on off raman", f"span net {_NOT_GAIN}"),
-    "span_gain_db": ColumnNames("span gain", "gain g", _DECIBELS, "span net", f"on onoff {_NOT_GAIN}"),
-    "osnr_db": ColumnNames("OSNR", "osnr", _DECIBELS, "", f"snr gsnr {_NOT_SNR}"),
-    "gsnr_db": ColumnNames("GSNR", "gsnr gosnr", _DECIBELS, "", f"snr osnr gosnr {_NOT_SNR}"),
-    "snr_db": ColumnNames("SNR", "snr esnr", _DECIBELS, "", f"osnr gsnr {_NOT_SNR}"),
+    "on_off_gain_db": ColumnNames("on-off gain", "gain g onoff", DECIBELS, "on off raman", f"span net {_NOT_GAIN}"),
+    "span_gain_db": ColumnNames("span gain", "gain g", DECIBELS, "span net", f"on onoff {_NOT_GAIN}"),
+    "osnr_db": ColumnNames("OSNR", "osnr", DECIBELS, "", f"snr gsnr {_NOT_SNR}"),
+    "gsnr_db": ColumnNames("GSNR", "gsnr gosnr", DECIBELS, "", f"snr osnr gosnr {_NOT_SNR}"),
+    "snr_db": ColumnNames("SNR", "snr esnr", DECIBELS, "", f"osnr gsnr {_NOT_SNR}"),
 }
 _SIGNAL_BANDWIDTH = re.compile(
     r"""(?:in[ _]|@\ ?)?
@@ -185,9 +184,6 @@ def _columns(key: str, headings: Sequence[Heading]) -> tuple[int, int]:
         [index for index, each in possible.items() if each.unit == "db" or len(others) == 1],
     ):
         found = [index for index in found if stated[index][1] == 0] or found  # GNPy gives each in two bandwidths
-        if len(found) > 1:
-            names = quoted_headings([headings[index] for index in found])
-            raise InputError(f"the columns {names} could each be {key}: keep one")
         if found:
-            return axes[0], found[0]
+            return axes[0], only_column(key, headings, found)
     raise missing_column(wanted.title, headings, key)

@@ -106,9 +106,7 @@ def begins_as_number(cell: str) -> bool:
 def is_remark(cells: Sequence[str]) -> bool:
     """Whether a row holds only words."""
     filled = filter(None, cells)
-    return all(
-        TWO_LETTERS.search(cell) and not begins_as_number(cell) and not is_missing_value(cell) for cell in filled
-    )
+    return all(TWO_LETTERS.search(cell) and not (begins_as_number(cell) or is_missing_value(cell)) for cell in filled)
 
 
 def _readings(cell: str) -> dict[str, float]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import TypeAlias
@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxisrs.constants import DB_PER_NEPER, LIGHT_SPEED_NM_THZ, MAX_CURVE_POINTS
 from jaxisrs.errors import InputError, located, warn_input
-from jaxisrs.io.tables.headings import Heading, has_header, heading, missing_column, quoted_headings
+from jaxisrs.io.tables.headings import Heading, has_header, heading, missing_column, only_column
 from jaxisrs.io.tables.raman_conditions import polarization_factor, without_conditions
 from jaxisrs.io.tables.table import NumberTable, read_table
 from jaxisrs.link import Curve
@@ -62,37 +62,29 @@ class ColumnNames:
         return self.factors().get(found.unit, 1.0)
 
 
+DECIBELS = {"dB": 1.0}
+_METERS = {"nm": 1.0, "µm": 1e3, "m": 1e9}
 _HERTZ = {"THz": 1.0, "GHz": 1e-3, "MHz": 1e-6, "Hz": 1e-12}
+_SHIFT_UNITS = _HERTZ | {"1/cm": LIGHT_SPEED_NM_THZ * 1e-7}
 _PER_WATT = {"1/(W km)": 1.0, "1/(km W)": 1.0, "1/(W m)": 1e3, "1/(m W)": 1e3}
 _LOSS_UNITS = {"dB/km": 1.0, "dB/m": 1e3, "1/km": DB_PER_NEPER, "1/m": 1e3 * DB_PER_NEPER}
 _LOSS = "loss attenuation atten att"
+_EXTRA = "extra excess added additional aging ageing"
 _AMPLIFIER = "amplifier amp edfa"
 _SHIFT = "offset shift detuning delta δf δν df"
 _DERIVED = "std stdev stddev sigma deviation uncertainty error slope tilt ripple normalized normalised relative"
 _UNWANTED_LIGHT = "return rl orl reflection reflectance reflected isolation crosstalk directivity pdl pdg dependent"
 
 AXIS_COLUMNS = {
-    "wavelength_nm": ColumnNames(
-        "wavelength", "wavelength wavelengths wave lambda λ wl", {"nm": 1.0, "µm": 1e3, "m": 1e9}
-    ),
+    "wavelength_nm": ColumnNames("wavelength", "wavelength wavelengths wave lambda λ wl", _METERS),
     "frequency_thz": ColumnNames("frequency", "frequency frequencies freq f nu ν", _HERTZ),
-    "offset_thz": ColumnNames(
-        "frequency offset", f"{_SHIFT} frequency freq f wavenumber", _HERTZ | {"1/cm": LIGHT_SPEED_NM_THZ * 1e-7}
-    ),
-    "gain_db": ColumnNames("gain", "gain g", {"dB": 1.0}),
+    "offset_thz": ColumnNames("frequency offset", f"{_SHIFT} frequency freq f wavenumber", _SHIFT_UNITS),
+    "gain_db": ColumnNames("gain", "gain g", DECIBELS),
 }
+_FIBER_LOSS = ColumnNames("loss", f"{_LOSS} alpha α", _LOSS_UNITS, "fiber fibre coefficient coef", "extra rayleigh")
 _VALUE_COLUMNS = {
-    "loss_db_km": ColumnNames(
-        "loss", f"{_LOSS} alpha α", _LOSS_UNITS, "fiber fibre coefficient coef", "extra rayleigh"
-    ),
-    "extra_loss_db_km": ColumnNames(
-        "extra loss",
-        f"{_LOSS} alpha α",
-        _LOSS_UNITS,
-        "fiber fibre coefficient coef",
-        "total rayleigh",
-        preferred="extra excess added additional aging ageing",
-    ),
+    "loss_db_km": _FIBER_LOSS,
+    "extra_loss_db_km": replace(_FIBER_LOSS, title="extra loss", excluded="total rayleigh", preferred=_EXTRA),
     "rayleigh_per_km": ColumnNames(
         "Rayleigh backscattering",
         "rayleigh backscatter backscattering kappa κ",
@@ -113,15 +105,15 @@ _VALUE_COLUMNS = {
     ),
     "raman_gain_per_w_km": ColumnNames("Raman gain", "raman gain efficiency gr cr g", _PER_WATT, "coefficient r"),
     "noise_figure_db": ColumnNames(
-        "noise figure", "nf noise", {"dB": 1.0}, f"figure effective eff equivalent {_AMPLIFIER}", "linear osnr"
+        "noise figure", "nf noise", DECIBELS, f"figure effective eff equivalent {_AMPLIFIER}", "linear osnr"
     ),
-    "ripple_db": ColumnNames("ripple", "ripple", {"dB": 1.0}, f"gain {_AMPLIFIER}", "linear nf noise"),
+    "ripple_db": ColumnNames("ripple", "ripple", DECIBELS, f"gain {_AMPLIFIER}", "linear nf noise"),
     "pump_loss_db": ColumnNames(
-        "pump loss", f"{_LOSS} il", {"dB": 1.0}, "insertion path", "input output", preferred="pump"
+        "pump loss", f"{_LOSS} il", DECIBELS, "insertion path", "input output", preferred="pump"
     ),
-    "gain_db": ColumnNames("gain", "gain g", {"dB": 1.0}, _AMPLIFIER, "linear osnr"),
-    "input_loss_db": ColumnNames("input loss", f"{_LOSS} il", {"dB": 1.0}, "input insertion", "output out pump"),
-    "output_loss_db": ColumnNames("output loss", f"{_LOSS} il", {"dB": 1.0}, "output out insertion", "input pump"),
+    "gain_db": ColumnNames("gain", "gain g", DECIBELS, _AMPLIFIER, "linear osnr"),
+    "input_loss_db": ColumnNames("input loss", f"{_LOSS} il", DECIBELS, "input insertion", "output out pump"),
+    "output_loss_db": ColumnNames("output loss", f"{_LOSS} il", DECIBELS, "output out insertion", "input pump"),
 }
 
 
@@ -173,7 +165,7 @@ def _columns(key: str, headings: Sequence[Heading]) -> tuple[int, int]:
     known = (*AXIS_COLUMNS.values(), *_VALUE_COLUMNS.values())
     unnamed = [index for index, each in others.items() if not any(column.is_named(each) for column in known)]
     if found := plain or named or [index for index in unnamed if is_alone or others[index].unit in wanted.factors()]:
-        return axis, _only(found, headings, wanted)
+        return axis, only_column(f"the {wanted.title}", headings, found)
     raise missing_column(wanted.title, headings, key)
 
 
@@ -189,16 +181,9 @@ def _find_axis(key: str, headings: Sequence[Heading]) -> tuple[str, int]:
             column = AXIS_COLUMNS[axis]
             if found := [index for index, each in usable.items() if matches(column, each)]:
                 plain = [index for index in found if column.is_plainly_named(headings[index])]
-                return axis, _only(plain or found, headings, column)
+                return axis, only_column(f"the {column.title}", headings, plain or found)
     titles = " or ".join(AXIS_COLUMNS[axis].title for axis in _axes_of(key))
     raise missing_column(titles, headings, " or ".join(_axes_of(key)))
-
-
-def _only(found: list[int], headings: Sequence[Heading], column: ColumnNames) -> int:
-    if len(found) > 1:
-        names = quoted_headings([headings[index] for index in found])
-        raise InputError(f"the columns {names} could each be the {column.title}: keep one")
-    return found[0]
 
 
 def _axis(table: NumberTable, key: str) -> tuple[str, float]:

@@ -17,8 +17,6 @@ _UNIT_START = re.compile(rf"(?<![^\W_])(?:1\s*/\W*)?{_SYMBOLS}(?![^\W_])")
 _BRACKETED = re.compile(r"[(\[{]((?:[^()\[\]{}]|\([^()]*\))*)[)\]}](?:\^?-1)?")
 _SCALE = re.compile(r"[x×*]\s*10\S*|\b1e[-+]?\d+|\b10\s*[-^]\S+")
 _LONGEST = 200
-
-
 _MOST_ROWS_TRIED = 30
 _UNITS_LABEL = re.compile(r"^\s*units?\b[\s:=,;]*", re.I)
 
@@ -75,6 +73,13 @@ def has_header(headings: Sequence[Heading], example: str, each_row: str = "point
 
 def missing_column(title: str, headings: Sequence[Heading], example: str) -> InputError:
     return InputError(f"no column of {title} among {quoted_headings(headings)}: head it {example}")
+
+
+def only_column(title: str, headings: Sequence[Heading], found: Sequence[int]) -> int:
+    if len(found) > 1:
+        names = quoted_headings([headings[index] for index in found])
+        raise InputError(f"the columns {names} could each be {title}: keep one")
+    return found[0]
 
 
 def find_header(

@@ -181,8 +181,7 @@ def _without_closing_comment(line: str, above: str) -> str:
 def _visible_sheets(data: bytes, *, as_values: bool) -> list[_Sheet]:
     import openpyxl
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles and extensions, which are not read
+    with warnings.catch_warnings(action="ignore"):  # of styles and extensions, which are not read
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=as_values, keep_links=False)
     return [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
 
