@@ -1,8 +1,9 @@
 """From a measurement file to `Measurement`s. Their constructor checks the values; this checks the keys."""
 
+import operator
 import os
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 from jaxisrs.calibration.measurement import MAX_MEASUREMENTS, QUANTITIES, Measurement, Spectrum, Trace
@@ -11,7 +12,7 @@ from jaxisrs.io.files import folder_of, read_bytes, refusing
 from jaxisrs.io.measurements.analyzers import read_trace
 from jaxisrs.io.measurements.spectra import read_spectrum
 from jaxisrs.io.scenario.load import keys_of, table_path
-from jaxisrs.io.scenario.syntax import as_entries, as_table, parse
+from jaxisrs.io.scenario.syntax import as_table, parse, read_each
 from jaxisrs.link.curve import SPECTRAL_AXES
 from jaxisrs.text import decode, shown
 
@@ -33,7 +34,6 @@ def load_measurements(path: str | os.PathLike[str]) -> list[Measurement]:
         [28.6, 28.4]
     """
     path = Path(path)
-    readers = cache(read_spectrum), cache(read_trace)  # many measurements may name one file
     with located(path):
         document = parse(decode(read_bytes(path)))
         version = document.get("version", FORMAT_VERSION)
@@ -43,22 +43,15 @@ def load_measurements(path: str | os.PathLike[str]) -> list[Measurement]:
             raise InputError(f"version = {shown(version)}: {hint}")
         if "spans" in document and "measurements" not in document:
             raise InputError("this is a scenario, where a file of [[measurements]] is expected")
-        entries = as_table(document, ("version", "measurements"), ["measurements"])["measurements"]
-        measurements = []
-        for place, entry in as_entries("measurements", entries, MAX_MEASUREMENTS):
-            with located(place):
-                measurements.append(_measurement(entry, path, *readers))
+        document = as_table(document, ("version", "measurements"), ["measurements"])
+        read = partial(_measurement, path, cache(operator.call))  # many measurements may name one file
+        measurements = list(read_each(document, "measurements", MAX_MEASUREMENTS, read))
         if not measurements:
             raise InputError("measurements is empty: add a [[measurements]] table for each spectrum")
         return measurements
 
 
-def _measurement(
-    entry: object,
-    path: Path,
-    spectrum_in: Callable[[Path, str], Spectrum],
-    trace_in: Callable[[Path, str | None], Trace],
-) -> Measurement:
+def _measurement(path: Path, call_once: Callable[..., Spectrum | Trace], entry: object) -> Measurement:
     table = as_table(entry, keys_of(Measurement))
     for key, value in table.items():
         if key in QUANTITIES and isinstance(value, dict):
@@ -68,12 +61,12 @@ def _measurement(
             with located(f"{key} = {shown(value)}"):
                 if not isinstance(value, str):
                     raise InputError("expected the path of a table, or { frequency_thz = […], value = […] }")
-                table[key] = spectrum_in(_file_beside(path, value), key)
+                table[key] = call_once(read_spectrum, _file_beside(path, value), key)
         elif key in ("pumps_on", "pumps_off"):
             with located(key):
                 written, name = _file_and_trace(value)
             with located(f"{key} = {shown(written)}"):
-                table[key] = trace_in(_file_beside(path, written), name)
+                table[key] = call_once(read_trace, _file_beside(path, written), name)
         elif key == "span" and isinstance(value, float) and value.is_integer():
             table[key] = int(value)
     return Measurement(**table)

@@ -18,7 +18,7 @@ from jaxisrs.constants import MAX_CHANNELS, MAX_SPANS
 from jaxisrs.design.settings import Design
 from jaxisrs.errors import InputError, expect, located, muted, warn_input
 from jaxisrs.io.files import folder_of, read_bytes, refusing
-from jaxisrs.io.scenario.syntax import TomlTable, as_entries, as_table, parse
+from jaxisrs.io.scenario.syntax import TomlTable, as_table, parse, read_each
 from jaxisrs.io.tables.curves import read_curve
 from jaxisrs.io.tables.raman_conditions import reference_nm
 from jaxisrs.link import Amplifier, Channels, Condition, Curve, Fiber, Link, Losses, Pumps, Section, Span
@@ -116,7 +116,7 @@ def from_source(source: Source) -> Scenario:
         model = reader.record(Model, document.get("model", {}))
     with located("optimize"):
         design = reader.record(Design, document["optimize"]) if "optimize" in document else None
-    conditions = _each(document, "conditions", constants.MAX_CONDITIONS, partial(reader.record, Condition))
+    conditions = read_each(document, "conditions", constants.MAX_CONDITIONS, partial(reader.record, Condition))
     scenario = Scenario(link, model, design, tuple(conditions), _source=source)
     for key, reason in _without_effect(scenario, document.get("fibers", {})):
         warn_input(f"{key} has no effect: {reason}")
@@ -156,14 +156,6 @@ def defaults_of(record: type) -> dict[str, object]:
 
 def _required_keys(record: type) -> list[str]:
     return [key for key in keys_of(record) if key not in defaults_of(record)]
-
-
-def _each(table: TomlTable, key: str, most: int, read: Callable[[object], T]) -> Iterator[T]:
-    """What `read` makes of each table in a list. An error names the entry."""
-    for place, entry in as_entries(key, table.get(key, []), most):
-        with located(place):
-            part = read(entry)
-        yield part
 
 
 def _check_version(version: object) -> None:
@@ -212,7 +204,7 @@ def _read_loss(entry: object) -> TomlTable:
 
 def _joined(kind: type[T], table: TomlTable, key: str, most: int, read: Callable[[object], TomlTable]) -> T:
     """One record of vectors, from a table for each entry."""
-    rows = list(_each(table, key, most, read))
+    rows = list(read_each(table, key, most, read))
     with located(key):
         return kind(**{name: [row[name] for row in rows] for name in keys_of(kind)})
 
@@ -228,7 +220,7 @@ class Reader:
     def link(self, document: TomlTable) -> Link:
         bands = []
         frequency_thz = np.empty(0)
-        for band, band_thz in _each(document, "channels", MAX_CHANNELS, read_band):
+        for band, band_thz in read_each(document, "channels", MAX_CHANNELS, read_band):
             bands.append(band)
             frequency_thz = np.append(frequency_thz, band_thz)
             as_count("the number of channels", len(frequency_thz), MAX_CHANNELS)
@@ -239,7 +231,7 @@ class Reader:
             with located(f"fibers.{name[:80]}"):
                 self._fibers[name] = self.fiber(entry)
         spans = []
-        for span in _each(document, "spans", MAX_SPANS, partial(self._span, np.argsort(frequency_thz), len(bands))):
+        for span in read_each(document, "spans", MAX_SPANS, partial(self._span, np.argsort(frequency_thz), len(bands))):
             spans.append(span)
             as_count("the number of spans with their repeats", sum(each.repeat for each in spans), MAX_SPANS)
         return Link(bands, spans)
@@ -287,14 +279,14 @@ class Reader:
     def _span(self, rising: Int[np.ndarray, " channels"], band_count: int, entry: object) -> Span:
         table = self._with_curves(Span, as_table(entry, keys_of(Span), _required_keys(Span)))
         check_amplifier_count(table["amplifier"], band_count)
-        amplifiers = list(_each(table, "amplifier", MAX_CHANNELS, partial(self.record, Amplifier)))
+        amplifiers = list(read_each(table, "amplifier", MAX_CHANNELS, partial(self.record, Amplifier)))
         table["amplifier"] = amplifiers if isinstance(table["amplifier"], list) else amplifiers[0]
         if isinstance(table.get("power_dbm"), list):
             table["power_dbm"] = as_vector("power_dbm", table["power_dbm"], len(rising), "channels")[rising]
         if "fiber" in table:
             table["fiber"] = self._named_fiber(table["fiber"])
         if "sections" in table:
-            table["sections"] = list(_each(table, "sections", constants.MAX_SECTIONS_PER_SPAN, self._section))
+            table["sections"] = list(read_each(table, "sections", constants.MAX_SECTIONS_PER_SPAN, self._section))
         table["repeat"] = _whole(table.get("repeat", 1))
         table["pumps"] = _joined(Pumps, table, "pumps", constants.MAX_PUMPS_PER_SPAN, _read_pump)
         table["losses"] = _joined(Losses, table, "losses", constants.MAX_LOSSES_PER_SPAN, _read_loss)

@@ -16,9 +16,9 @@ from jaxtyping import Float, Int
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError, expect, located, muted
 from jaxisrs.io.files import MAX_FILE_BYTES, check_destination, folder_of, protecting_inputs, write_text
-from jaxisrs.io.scenario import layout, load
+from jaxisrs.io.scenario import load
 from jaxisrs.io.scenario.load import Reader, Scenario, Source, defaults_of, from_source, keys_of, read_band, table_path
-from jaxisrs.io.scenario.syntax import TomlTable, comments, parse
+from jaxisrs.io.scenario.syntax import TomlTable, comments, edited, laid_out, parse
 from jaxisrs.link import Channels, Curve, Fiber, Link, Pumps, Span
 from jaxisrs.link.channels import CUSTOM_FORMAT
 from jaxisrs.link.fiber import PRESETS
@@ -79,7 +79,7 @@ def annotated(
     folder = Path.cwd()
     with muted():
         _refuse_unwritable(scenario)
-        text = layout.laid_out(as_document(scenario, {}, (folder, folder), fiber_names), header, span_comments)
+        text = laid_out(as_document(scenario, {}, (folder, folder), fiber_names), header, span_comments)
     return scenario.replace(_source=Source(text, folder))
 
 
@@ -88,10 +88,10 @@ def _text(scenario: Scenario, folder: Path) -> str:
     source = scenario._source or Source("", folder)
     written = parse(source.text)
     document = as_document(scenario, written, (source.folder, folder))
-    text = layout.edited(source.text, written, document) if written else None
+    text = edited(source.text, written, document) if written else None
     if text is None:
         # Where the old layout cannot take the change, its comments go to the top.
-        text = layout.laid_out(document, comments(source.text))
+        text = laid_out(document, comments(source.text))
     if len(text.encode()) > MAX_FILE_BYTES:
         raise InputError(f"the scenario would be larger than the limit of {MAX_FILE_BYTES / 1e6:g} MB: thin its curves")
     again = from_source(Source(text, folder))
