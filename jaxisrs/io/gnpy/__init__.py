@@ -67,7 +67,7 @@ def import_gnpy(
     """
     try:
         from jaxisrs.io.gnpy import autodesign, conversion, messages, propagation
-        from jaxisrs.io.gnpy.equipment import find_required_osnr, read_library, read_spectrum
+        from jaxisrs.io.gnpy.equipment import Setup, find_required_osnr, read_library, read_spectrum
         from jaxisrs.io.gnpy.topology import read_topology
     except ImportError as error:
         raise InputError(
@@ -95,15 +95,12 @@ def import_gnpy(
                 carriers = read_spectrum(Path(spectrum), notes, faults)
         faults.raise_any()
 
+        setup = Setup(gnpy_equipment, notes, insert_edfas, join_fused, compensate_tilt)
         with located(network_file):
             graph = topology.build(gnpy_equipment)
-            path, request = autodesign.designed_path(
-                graph, gnpy_equipment, topology.ends, carriers, notes, insert_edfas=insert_edfas, join_fused=join_fused
-            )
-            point = propagation.propagate(
-                path, request, gnpy_equipment, notes, join_fused=join_fused, compensate_tilt=compensate_tilt
-            )
-            link = conversion.to_link(point, required_osnr, compensate_tilt, notes)
+            path, request = autodesign.designed_path(graph, topology.ends, carriers, setup)
+            point = propagation.propagate(path, request, setup)
+            link = conversion.to_link(point, required_osnr, setup)
         notes.add_logged(logged, {element.uid for element in path}, [element.uid for element in graph])
 
     other_files = [*library_files, *config_files, *_as_paths(spectrum)]

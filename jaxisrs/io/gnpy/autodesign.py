@@ -18,7 +18,7 @@ from gnpy.topology.request import PathRequest, compute_constrained_path
 
 from jaxisrs.constants import MAX_SPANS
 from jaxisrs.errors import InputError, located, muted
-from jaxisrs.io.gnpy.equipment import DEFAULT, DEFAULT_BAND_HZ, Equipment
+from jaxisrs.io.gnpy.equipment import DEFAULT, DEFAULT_BAND_HZ, Equipment, Setup
 from jaxisrs.io.gnpy.messages import Notes, gnpy_errors, in_plain_words
 from jaxisrs.io.gnpy.spans import Cable, Element, cables_in, mean_db, span_gain_db, to_span
 from jaxisrs.link import Channels
@@ -39,26 +39,19 @@ def sim_params(*, raman: bool, step_m: float = _UNPUMPED_STEP_M) -> Iterator[Non
 
 
 def designed_path(
-    network: nx.DiGraph,
-    equipment: Equipment,
-    ends: tuple[str, str],
-    carriers: dict[float, Carrier] | None,
-    notes: Notes,
-    *,
-    insert_edfas: bool,
-    join_fused: bool,
+    network: nx.DiGraph, ends: tuple[str, str], carriers: dict[float, Carrier] | None, setup: Setup
 ) -> tuple[list[Element], PathRequest]:
     """The elements from transmitter to receiver, and GNPy's request, which describes the channels."""
     source, destination = ends
     given = {element.uid: element for element in network}
     step_m = _PUMPED_STEP_M if any(isinstance(element, RamanFiber) for element in network) else _UNPUMPED_STEP_M
     with gnpy_errors("GNPy cannot design the network"), sim_params(raman=SimParams().raman_params.flag, step_m=step_m):
-        if insert_edfas:
-            add_missing_elements_in_network(network, equipment)
-        _widen_default_band(network, equipment, notes)
-        _skip_faulty_impairments(network, given[source], given[destination], notes)
+        if setup.insert_edfas:
+            add_missing_elements_in_network(network, setup.equipment)
+        _widen_default_band(network, setup.equipment, setup.notes)
+        _skip_faulty_impairments(network, given[source], given[destination], setup.notes)
         options = {"source": source, "destination": destination, "initial_spectrum": carriers, "no_insert_edfas": True}
-        designed, request, preset_uids = _design(network, equipment, options, join_fused)
+        designed, request, preset_uids = _design(network, options, setup)
         path = compute_constrained_path(designed, request)
     route = f"the path from {shown(source)} to {shown(destination)}"
     if not 1 <= (count := sum(isinstance(element, Fiber) for element in path)) <= MAX_SPANS:
@@ -66,29 +59,29 @@ def designed_path(
     for element in path[1:-1]:
         if isinstance(element, Transceiver):
             raise InputError(f"{route} passes through the transceiver {shown(element.uid)}: import each part alone")
-    _note_design(path, given, notes)
+    _note_design(path, given, setup.notes)
     if preset := [element.uid for element in path if element.uid in preset_uids]:
-        notes.add("GNPy cannot estimate the Raman gain, so its design was given the one solved here", *preset)
+        setup.notes.add("GNPy cannot estimate the Raman gain, so its design was given the one solved here", *preset)
     return path, request
 
 
 def _design(
-    network: nx.DiGraph, equipment: Equipment, options: Mapping[str, object], join_fused: bool
+    network: nx.DiGraph, options: Mapping[str, object], setup: Setup
 ) -> tuple[nx.DiGraph, PathRequest, list[str]]:
     """The designed network, its request, and the uids of the fibers whose Raman gain GNPy had to be given."""
     fibers = [element for element in network if isinstance(element, RamanFiber)]
-    cables = list(dict.fromkeys(_cable_of(fiber, network, join_fused) for fiber in fibers))
+    cables = list(dict.fromkeys(_cable_of(fiber, network, setup.join_fused) for fiber in fibers))
     preset = [cable for cable in cables if _needs_preset_gain(cable)]
     for cable in preset:
-        _preset_gain(cable, equipment)
+        _preset_gain(cable, setup.equipment)
     if preset != cables:
         # GNPy's estimate fails with a TypeError where the amplifier before the fiber has no delta_p.
         with suppress(TypeError):
-            designed, request, _ = designed_network(equipment, deepcopy(network), **options)
+            designed, request, _ = designed_network(setup.equipment, deepcopy(network), **options)
             return designed, request, [fiber.uid for cable in preset for fiber in cable.pumped]
         for cable in set(cables) - set(preset):
-            _preset_gain(cable, equipment)
-    designed, request, _ = designed_network(equipment, network, **options)
+            _preset_gain(cable, setup.equipment)
+    designed, request, _ = designed_network(setup.equipment, network, **options)
     return designed, request, [fiber.uid for fiber in fibers]
 
 

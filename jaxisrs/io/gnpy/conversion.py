@@ -5,10 +5,10 @@ from gnpy.core.elements import Multiband_amplifier
 from jaxtyping import Bool, Float
 
 from jaxisrs.errors import located, muted
-from jaxisrs.io.gnpy.equipment import RequiredOsnr
+from jaxisrs.io.gnpy.equipment import RequiredOsnr, Setup
 from jaxisrs.io.gnpy.messages import Notes, in_plain_words, wrapped
 from jaxisrs.io.gnpy.propagation import OSNR_BANDWIDTH_GHZ, LumpedElement, PropagatedPath, PropagatedSpan
-from jaxisrs.io.gnpy.spans import input_loss_db, knots, rounded
+from jaxisrs.io.gnpy.spans import PerChannel, input_loss_db, knots, rounded
 from jaxisrs.link import Amplifier, Channels, Curve, Link, Span
 from jaxisrs.link.ranges import RANGES
 from jaxisrs.text import shown
@@ -16,22 +16,22 @@ from jaxisrs.text import shown
 _TOLERANCE_DB = 0.005
 
 
-def to_link(point: PropagatedPath, required: RequiredOsnr | None, compensate_tilt: bool, notes: Notes) -> Link:
+def to_link(point: PropagatedPath, required: RequiredOsnr | None, setup: Setup) -> Link:
     bands = _bands(point)
     with located("the channels"), in_plain_words():
         channels = [_channels(point, band, required) for band in bands]
     if required:
-        _note_required_osnr(point, required, notes)
+        _note_required_osnr(point, required, setup.notes)
     own_dbm = np.concatenate([band.power_dbm for band in channels])
     spans: list[Span] = []
     for propagated in point.spans:
         with located(f"after {shown(propagated.cable.fibers[-1].uid)}"), in_plain_words(), muted():
-            amplifier = _amplifier(propagated, point, compensate_tilt, notes)
+            amplifier = _amplifier(propagated, point, setup)
         launch_dbm = _one_or_each(propagated.launch_dbm)
         is_set_anew = spans and not spans[-1].has_fixed_gain and np.any(launch_dbm != own_dbm)
         with located(shown(propagated.cable.uid)), in_plain_words(), muted():
             spans.append(propagated.span.replace(amplifier=amplifier, power_dbm=launch_dbm if is_set_anew else None))
-    notes.add(_general_note(compensate_tilt, has_margins=required is not None))
+    setup.notes.add(_general_note(setup.compensate_tilt, has_margins=required is not None))
     with in_plain_words(), muted():
         return Link(channels, spans)
 
@@ -101,28 +101,26 @@ def _note_required_osnr(point: PropagatedPath, required: RequiredOsnr, notes: No
         notes.add(f"the penalties and the receiver model of {required.title} are not in required_snr_db")
 
 
-def _amplifier(
-    span: PropagatedSpan, point: PropagatedPath, compensate_tilt: bool, notes: Notes
-) -> Amplifier | list[Amplifier]:
+def _amplifier(span: PropagatedSpan, point: PropagatedPath, setup: Setup) -> Amplifier | list[Amplifier]:
     lumped = list(span.lumped)
     is_last = span is point.spans[-1]
     while is_last and lumped and not lumped[-1].amplifies:  # a loss just before the receiver changes no SNR
         lumped.pop()
     if roadms := [each.element.uid for each in lumped if each.equalizes]:
-        notes.add(
+        setup.notes.add(
             "a ROADM and the amplifiers around it are one amplifier, which restores the next launch; "
             "its noise figure holds for the present input power",
             *roadms,
         )
-    keeps_gain = is_last or not compensate_tilt
+    keeps_gain = is_last or not setup.compensate_tilt
     if np.ptp(point.amplifier_band) and any(isinstance(each.element, Multiband_amplifier) for each in lumped):
-        return [_cascade(lumped, point.frequency_thz, band, keeps_gain, notes) for band in _bands(point)]
-    return _cascade(lumped, point.frequency_thz, np.full(len(point.frequency_thz), True), keeps_gain, notes)
+        return [_cascade(lumped, point.frequency_thz, band, keeps_gain, setup.notes) for band in _bands(point)]
+    return _cascade(lumped, point.frequency_thz, np.full(len(point.frequency_thz), True), keeps_gain, setup.notes)
 
 
 def _cascade(
     lumped: list[LumpedElement],
-    frequency_thz: Float[np.ndarray, " channels"],
+    frequency_thz: PerChannel,
     carried: Bool[np.ndarray, " channels"],
     keeps_gain: bool,
     notes: Notes,
@@ -175,15 +173,13 @@ def _cascade(
     )
 
 
-def _one_or_each(value_db: Float[np.ndarray, " channels"]) -> Float[np.ndarray, "*channels"]:
+def _one_or_each(value_db: PerChannel) -> Float[np.ndarray, "*channels"]:
     """One number where the channels agree, to a thousandth of a dB."""
     middle_db = (value_db.min() + value_db.max()) / 2
     return np.round(middle_db if np.ptp(value_db) <= 2 * _TOLERANCE_DB else value_db, 3) + 0.0  # no -0.0
 
 
-def _number_or_curve(
-    frequency_thz: Float[np.ndarray, " channels"], value_db: Float[np.ndarray, " channels"]
-) -> Curve | Float[np.ndarray, ""]:
+def _number_or_curve(frequency_thz: PerChannel, value_db: PerChannel) -> Curve | Float[np.ndarray, ""]:
     """A number or a short curve that meets every channel's value within `_TOLERANCE_DB`."""
     if (short := _one_or_each(value_db)).ndim == 0:
         return short

@@ -3,9 +3,8 @@
 import copy
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from gnpy.core.exceptions import EquipmentConfigError
@@ -29,6 +28,16 @@ _SAME_BAND_HZ = 0.2e12  # GNPy's own default band has moved by less
 
 # GNPy's own form of a library: its objects, by section and name.
 Equipment: TypeAlias = dict[str, dict[str, json_io._JsonThing]]
+
+
+class Setup(NamedTuple):
+    """What the steps from design to conversion share: GNPy's library, the notes so far, and the user's options."""
+
+    equipment: Equipment
+    notes: Notes
+    insert_edfas: bool
+    join_fused: bool
+    compensate_tilt: bool
 
 
 class Library:
@@ -259,8 +268,7 @@ def _differs_from(path: Path, config: object) -> bool:
         return True
 
 
-@dataclass(frozen=True)
-class RequiredOsnr:
+class RequiredOsnr(NamedTuple):
     """What a transceiver's mode needs: the `OSNR` in its entry `mode`, and the library's margins."""
 
     title: str

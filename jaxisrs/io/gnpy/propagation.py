@@ -7,12 +7,12 @@ import numpy as np
 from gnpy.core.elements import Fiber, Multiband_amplifier, RamanFiber, Roadm
 from gnpy.core.info import SpectralInformation, carriers_to_spectral_information, create_input_spectral_information
 from gnpy.topology.request import PathRequest, filter_si, find_elements_common_range
-from jaxtyping import Float, Int
 
 from jaxisrs.errors import InputError, located, muted
-from jaxisrs.io.gnpy.equipment import DEFAULT, Equipment
+from jaxisrs.io.gnpy import spans
+from jaxisrs.io.gnpy.equipment import DEFAULT, Equipment, Setup
 from jaxisrs.io.gnpy.messages import Notes, gnpy_errors, in_plain_words
-from jaxisrs.io.gnpy.spans import Cable, Element, cables_in, is_joint, joints_between, mean_db, span_gain_db, to_span
+from jaxisrs.io.gnpy.spans import Cable, Element, PerChannel, is_joint
 from jaxisrs.link import Channels, Span
 from jaxisrs.text import shown
 
@@ -27,11 +27,11 @@ class LumpedElement:
     """
 
     element: Element
-    loss_before_db: Float[np.ndarray, " channels"]
-    gain_db: Float[np.ndarray, " channels"]
-    noise_factor: Float[np.ndarray, " channels"]
-    loss_after_db: Float[np.ndarray, " channels"]
-    max_output_dbm: Float[np.ndarray, " channels"] | None = None
+    loss_before_db: PerChannel
+    gain_db: PerChannel
+    noise_factor: PerChannel
+    loss_after_db: PerChannel
+    max_output_dbm: PerChannel | None = None
 
     @property
     def equalizes(self) -> bool:
@@ -48,43 +48,30 @@ class PropagatedSpan:
 
     cable: Cable
     span: Span
-    launch_dbm: Float[np.ndarray, " channels"]
+    launch_dbm: PerChannel
     lumped: list[LumpedElement] = field(default_factory=list)
 
 
-@dataclass
 class PropagatedPath:
     """A path as GNPy runs it. `terminal_noise` is the noise over the signal that belongs to no span."""
 
-    frequency_thz: Float[np.ndarray, " channels"]
-    symbol_rate_gbd: Float[np.ndarray, " channels"]
-    amplifier_band: Int[np.ndarray, " channels"]
-    tx_osnr_db: Float[np.ndarray, " channels"]
-    terminal_noise: Float[np.ndarray, " channels"]
-    spans: list[PropagatedSpan] = field(default_factory=list)
+    def __init__(self, launched: SpectralInformation, band_starts_hz: list[float]) -> None:
+        self.frequency_thz: PerChannel = launched.frequency / 1e12
+        self.symbol_rate_gbd: PerChannel = launched.baud_rate / 1e9
+        self.amplifier_band = np.searchsorted(band_starts_hz, np.asarray(launched.frequency))
+        self.tx_osnr_db: PerChannel = launched.tx_osnr
+        self.terminal_noise = _noise_over_signal(launched.tx_osnr, launched)
+        self.spans: list[PropagatedSpan] = []
 
 
-def propagate(
-    path: list[Element],
-    request: PathRequest,
-    equipment: Equipment,
-    notes: Notes,
-    *,
-    join_fused: bool,
-    compensate_tilt: bool,
-) -> PropagatedPath:
+def propagate(path: list[Element], request: PathRequest, setup: Setup) -> PropagatedPath:
     """Propagate through GNPy's elements, except for pumped fibers, which are solved here."""
+    notes = setup.notes
     with gnpy_errors("GNPy cannot launch the channels"):
-        signal = _launch(path, request, equipment, notes)
-        band_starts_hz = sorted(band["f_min"] for band in find_elements_common_range(path, equipment))
-        point = PropagatedPath(
-            frequency_thz=signal.frequency / 1e12,
-            symbol_rate_gbd=signal.baud_rate / 1e9,
-            amplifier_band=np.searchsorted(band_starts_hz, signal.frequency),
-            tx_osnr_db=signal.tx_osnr,
-            terminal_noise=_noise_over_signal(signal.tx_osnr, signal),
-        )
-    cables = {cable.elements[0]: cable for cable in cables_in(path, join_fused)}
+        signal = _launch(path, request, setup.equipment, notes)
+        band_starts_hz = sorted(band["f_min"] for band in find_elements_common_range(path, setup.equipment))
+        point = PropagatedPath(signal, band_starts_hz)
+    cables = {cable.elements[0]: cable for cable in spans.cables_in(path, setup.join_fused)}
     inside = {element for cable in cables.values() for element in cable.elements[1:]}
     noise_sources = []
     for previous, element, following in zip(path, path[1:], path[2:], strict=False):
@@ -96,9 +83,9 @@ def propagate(
             if element in cables:
                 if not point.spans:
                     point.terminal_noise += 1 / signal.snr_lin
-                span = to_span(cables[element], point.frequency_thz, notes)
+                span = spans.to_span(cables[element], point.frequency_thz, notes)
                 point.spans.append(PropagatedSpan(cables[element], span, signal.pch_dbm))
-                signal = _through_cable(point.spans[-1], signal, equipment, compensate_tilt)
+                signal = _through_cable(point.spans[-1], signal, setup)
             else:
                 signal, lumped = _through_lumped(element, signal, previous.uid, following.uid, notes)
                 if point.spans:
@@ -114,14 +101,14 @@ def propagate(
                 raise InputError("GNPy finds no finite power after it: check its losses and gains")
     if noise_sources:
         notes.add("transceiver_snr_db also holds noise that belongs to no span, fixed at these powers", *noise_sources)
-    _note_fused_joints(path, list(cables.values()), join_fused, notes)
+    _note_fused_joints(path, list(cables.values()), setup.join_fused, notes)
     return point
 
 
 def _note_fused_joints(path: list[Element], cables: list[Cable], join_fused: bool, notes: Notes) -> None:
     """Name those that pumps do not cross."""
     for first, second in pairwise(cables):
-        if not joints_between(path, first.elements[-1], second.elements[0]):
+        if not spans.joints_between(path, first.elements[-1], second.elements[0]):
             continue
         if join_fused:
             notes.add("a pump enters at a fused joint, so a new span begins at", second.uid)
@@ -152,16 +139,12 @@ def _launch(path: list[Element], request: PathRequest, equipment: Equipment, not
     return signal
 
 
-def _noise_over_signal(
-    osnr_db: Float[np.ndarray, " channels"], signal: SpectralInformation
-) -> Float[np.ndarray, " channels"]:
+def _noise_over_signal(osnr_db: PerChannel, signal: SpectralInformation) -> PerChannel:
     """From an OSNR in 12.5 GHz to noise over signal in the channel's own band."""
     return 10 ** (-osnr_db / 10) * signal.baud_rate / (1e9 * OSNR_BANDWIDTH_GHZ)
 
 
-def _through_cable(
-    propagated: PropagatedSpan, signal: SpectralInformation, equipment: Equipment, compensate_tilt: bool
-) -> SpectralInformation:
+def _through_cable(propagated: PropagatedSpan, signal: SpectralInformation, setup: Setup) -> SpectralInformation:
     if not propagated.cable.pumped:
         for element in propagated.cable.elements:
             if is_joint(element):  # GNPy's Raman solver fails on a length of 0
@@ -172,18 +155,18 @@ def _through_cable(
     frequency_thz = signal.frequency / 1e12
     with muted():
         channels = Channels(frequency_thz, signal.baud_rate / 1e9, propagated.launch_dbm)
-    if not compensate_tilt:
-        signal.apply_gain_db(span_gain_db(propagated.span, channels))
+    if not setup.compensate_tilt:
+        signal.apply_gain_db(spans.span_gain_db(propagated.span, channels))
         return signal
     # The pumps' gain counts as flat, so that the launch which the next amplifier restores has none of its shape.
     loss_db = np.full(len(frequency_thz), propagated.cable.loss_db)
     for fiber in propagated.cable.fibers:
         at_reference = fiber.loss_coef_func(fiber.params.ref_frequency)
         loss_db += (fiber.loss_coef_func(1e12 * frequency_thz) - at_reference) * fiber.params.length
-    if equipment["Span"][DEFAULT].power_mode:  # the gain that the design assumed, so that it meets its target power
+    if setup.equipment["Span"][DEFAULT].power_mode:  # the gain that the design assumed, to meet its target power
         flat_gain_db = sum(fiber.estimated_gain for fiber in propagated.cable.fibers if isinstance(fiber, RamanFiber))
     else:
-        flat_gain_db = mean_db(span_gain_db(propagated.span, channels) + loss_db)
+        flat_gain_db = spans.mean_db(spans.span_gain_db(propagated.span, channels) + loss_db)
     signal.apply_gain_db(flat_gain_db - loss_db)
     return signal
 

@@ -15,6 +15,7 @@ _LOSS = number(0, 60, "dB")
 _MEASURED_LOSS = number(-60, 60, "dB")  # an OTDR's gainer, or a correction to a span's loss, is negative
 _POSITIVE = number(1e-12)
 _FREQUENCY = number(3e13, 1e15, "Hz")
+_WAVE_FREQUENCY = quantity("frequency_thz", "Hz", 1e-12)
 _PMD = number(0, 1e-9, "s")
 _PDL = number(0, 20, "dB")
 _ROLL_OFF = number(0, 1)
@@ -56,7 +57,7 @@ _FIBER_PARAMS = JsonObject(
         **dict.fromkeys(("att_in", "con_in", "con_out"), _MEASURED_LOSS),
         "dispersion_slope": quantity("slope_ps_nm2_km", "s/m³", 1e-3),
         "dispersion_per_frequency": _DISPERSION_TABLE,
-        "ref_frequency": quantity("frequency_thz", "Hz", 1e-12),
+        "ref_frequency": _WAVE_FREQUENCY,
         "ref_wavelength": quantity("reference_nm", "m", 1e9),
         "raman_coefficient": _raman_gain,
         "lumped_losses": list_of(JsonObject({"position": number(), "loss": _MEASURED_LOSS})),
@@ -64,13 +65,9 @@ _FIBER_PARAMS = JsonObject(
     harmless={"pmd_coef": _PMD},
     renamed={"loss_coef_per_frequency": "loss_coef", "raman_efficiency": "raman_coefficient"},
 )
-_PUMP = JsonObject(
-    {
-        "power": quantity("power_mw", "W", 1e3),
-        "frequency": quantity("frequency_thz", "Hz", 1e-12),
-        "propagation_direction": expect.one_of("coprop", "counterprop"),
-    }
-)
+_PUMP_POWER = quantity("power_mw", "W", 1e3)
+_DIRECTION = expect.one_of("coprop", "counterprop")
+_PUMP = JsonObject({"power": _PUMP_POWER, "frequency": _WAVE_FREQUENCY, "propagation_direction": _DIRECTION})
 _PUMPING = JsonObject({"temperature": quantity("temperature_k", "K"), "raman_pumps": list_of(_PUMP)})
 _FIBER_TYPE = JsonObject(
     required={"type_variety": name},
@@ -86,12 +83,7 @@ _FIBER_TYPE = JsonObject(
 # Amplifiers
 
 _LIMITS = {"gain_flatmax": _DB, "gain_min": _DB, "p_max": number(-50, 50, "dBm")}
-_PROFILES = {
-    "nf_fit_coeff": expect.polynomial,
-    "nf_ripple": expect.numbers,
-    "gain_ripple": expect.numbers,
-    "dgt": expect.numbers,
-}
+_PROFILES = {"nf_fit_coeff": expect.polynomial, **dict.fromkeys(("nf_ripple", "gain_ripple", "dgt"), expect.numbers)}
 _DESIGN_FLAGS = dict.fromkeys(("allowed_for_design", "out_voa_auto", "raman"), flag)
 _POLARIZATION = {"pmd": _PMD, "pdl": _PDL}
 _AMPLIFIER_PARAMS = JsonObject(optional={**_LIMITS, **_BAND, **_PROFILES, **_DESIGN_FLAGS}, harmless=_POLARIZATION)
@@ -242,24 +234,15 @@ _LOCATION = JsonObject(harmless={"latitude": number(), "longitude": number(), "c
 LABELS: dict[str, Validator] = {"name": anything, "metadata": JsonObject(harmless={"location": _LOCATION})}
 _TYPED = {"type_variety": name}
 _AMPLIFIER = {"operational": _OPERATIONAL, "params": _AMPLIFIER_PARAMS}
-
-
-def _element_keys(
-    required: dict[str, Validator] | None = None, optional: dict[str, Validator] | None = None
-) -> JsonObject:
-    return JsonObject({"uid": expect.uid, "type": anything, **(required or {})}, optional or {}, LABELS)
-
-
+_BAND_AMPLIFIERS = list_of(JsonObject(_TYPED, _AMPLIFIER))
 _ELEMENTS = {
-    "Transceiver": _element_keys(optional={"params": JsonObject(optional=_DESIGN_BANDS)}),
-    "Fiber": _element_keys(required={**_TYPED, "params": _FIBER_PARAMS}),
-    "RamanFiber": _element_keys(required={**_TYPED, "params": _FIBER_PARAMS, "operational": _PUMPING}),
-    "Fused": _element_keys(optional={"params": JsonObject(optional={"loss": _MEASURED_LOSS})}),
-    "Roadm": _element_keys(optional={**_TYPED, "params": _ROADM_PARAMS}),
-    "Edfa": _element_keys(optional={**_TYPED, **_AMPLIFIER, "variety_list": _NAMES}),
-    "Multiband_amplifier": _element_keys(
-        optional={**_TYPED, "amplifiers": list_of(JsonObject(_TYPED, _AMPLIFIER)), "variety_list": _NAMES}
-    ),
+    "Transceiver": JsonObject(optional={"params": JsonObject(optional=_DESIGN_BANDS)}),
+    "Fiber": JsonObject(required={**_TYPED, "params": _FIBER_PARAMS}),
+    "RamanFiber": JsonObject(required={**_TYPED, "params": _FIBER_PARAMS, "operational": _PUMPING}),
+    "Fused": JsonObject(optional={"params": JsonObject(optional={"loss": _MEASURED_LOSS})}),
+    "Roadm": JsonObject(optional={**_TYPED, "params": _ROADM_PARAMS}),
+    "Edfa": JsonObject(optional={**_TYPED, **_AMPLIFIER, "variety_list": _NAMES}),
+    "Multiband_amplifier": JsonObject(optional={**_TYPED, "amplifiers": _BAND_AMPLIFIERS, "variety_list": _NAMES}),
 }
 CONNECTION = JsonObject({"from_node": expect.uid, "to_node": expect.uid})
 
@@ -267,4 +250,8 @@ CONNECTION = JsonObject({"from_node": expect.uid, "to_node": expect.uid})
 def element(value: object, context: Context) -> dict[str, object] | None:
     given = expect.as_dict(value).get("type")
     type_name = context.inside("type").read(expect.one_of(*_ELEMENTS), given)
-    return _ELEMENTS[type_name](value, context) | {"type": type_name} if type_name else None
+    if type_name is None:
+        return None
+    own = _ELEMENTS[type_name]
+    keys = JsonObject({"uid": expect.uid, "type": anything, **own.required}, own.optional, LABELS)
+    return keys(value, context) | {"type": type_name}

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -18,6 +18,8 @@ from jaxisrs.io.gnpy.messages import Notes
 from jaxisrs.link import Amplifier, Channels, Curve, Fiber, Link, Pumps, Section, Span
 from jaxisrs.link.ranges import RANGES
 from jaxisrs.snr.stages import raman_profile
+
+PerChannel: TypeAlias = Float[np.ndarray, " channels"]
 
 _PATCH_CORD_M = 100.0  # a shorter fiber adds about a hundredth of a span's NLI at most
 _DIRECTIONS = {"coprop": "forward", "counterprop": "backward"}
@@ -78,7 +80,7 @@ def _is_pumped(fiber: elements.Fiber, direction: str) -> bool:
     return any(pump.propagation_direction == direction for pump in getattr(fiber, "raman_pumps", ()))
 
 
-def to_span(cable: Cable, channel_thz: Float[np.ndarray, " channels"], notes: Notes) -> Span:
+def to_span(cable: Cable, channel_thz: PerChannel, notes: Notes) -> Span:
     """The fibers alone: the amplifier does nothing yet."""
     fibers = cable.fibers
     connector_db = {"forward": input_loss_db(fibers[0]), "backward": fibers[-1].params.con_out}
@@ -239,12 +241,12 @@ def rounded(value: Float[np.ndarray, "*shape"] | float) -> Float[np.ndarray, "*s
     return np.vectorize(lambda number: float(f"{number:.6g}"), otypes=[float])(value)
 
 
-def span_gain_db(span: Span, channels: Channels) -> Float[np.ndarray, " channels"]:
+def span_gain_db(span: Span, channels: Channels) -> PerChannel:
     """From end to end, connectors included. With strong pumps GNPy's solver runs for minutes, and then is wrong."""
     with muted(), jax.enable_x64():
         (profile,) = raman_profile(Link(channels, span))
         return np.asarray(profile.gain_db)[: channels.count, -1] - span.connector_in_db - span.connector_out_db
 
 
-def mean_db(gain_db: Float[np.ndarray, " channels"]) -> float:
+def mean_db(gain_db: PerChannel) -> float:
     return float(10 * np.log10(np.mean(10 ** (gain_db / 10))))
