@@ -87,7 +87,7 @@ class RowFormat:
         self._labels = source.labels
         self._label_names = list(source.labels)
         self._ending = f",{self.size},{FORMAT_VERSION},{self.batch_id}\n".encode()
-        self._status = slice(1 + len(inputs), 1 + len(inputs) + len(_STATUS_COLUMNS))
+        self.status = slice(1 + len(inputs), 1 + len(inputs) + len(_STATUS_COLUMNS))
 
     def header(self, has_labels: bool = True) -> bytes:
         """Labels come after the results, so that those have the same places with them and without."""
@@ -131,12 +131,6 @@ class RowFormat:
         is_whole = width == len(self._names) + len(self._label_names) + len(LAST_COLUMNS)
         return line.startswith(b"%d," % point) and line.endswith(self._ending) and is_whole
 
-    def count(self, line: bytes, tally: Tally) -> None:
-        _, failure, causes = line.decode(errors="replace").split(",", self._status.stop)[self._status]
-        tally.rows += 1
-        tally.failures.update({failure} - {_NONE})
-        tally.warnings.update(cause for cause in causes.split() if cause != _NONE)
-
     def agree(self, first: bytes, second: bytes) -> bool:
         """Whether two rows hold the same point and, within the model's accuracy, the same results.
 
@@ -145,7 +139,7 @@ class RowFormat:
         unlabelled = (b",".join(line.split(b",")[: len(self._names)]) for line in (first, second))
         old, new = (np.genfromtxt([line.decode(errors="replace")], delimiter=",") for line in unlabelled)
         same = np.isclose(old, new, rtol=_SAME_SHARE, atol=_SAME_DB, equal_nan=True)  # text reads as NaN
-        return bool(np.delete(same, self._status.stop + _SUMMARIES.index("solver_error_db")).all())
+        return bool(np.delete(same, self.status.stop + _SUMMARIES.index("solver_error_db")).all())
 
 
 class BatchFile:
@@ -213,7 +207,10 @@ class BatchFile:
         self._known_bytes = self._whole_bytes
 
     def _record(self, line: bytes) -> None:
-        self._form.count(line, self.tally)
+        _, failure, causes = line.decode(errors="replace").split(",", self._form.status.stop)[self._form.status]
+        self.tally.rows += 1
+        self.tally.failures.update({failure} - {_NONE})
+        self.tally.warnings.update(cause for cause in causes.split() if cause != _NONE)
         self.last_row = line
         self._whole_bytes += len(line)
 

@@ -24,7 +24,7 @@ from jaxisrs.link.link import amplifier_addresses, section_addresses, span_addre
 from jaxisrs.link.numbers import Leaf
 from jaxisrs.link.parameter import Address
 from jaxisrs.link.ranges import RANGES, check_possible, check_usual
-from jaxisrs.text import shown
+from jaxisrs.text import listed, shown
 
 # Each kind of column, with the quantity that it sets. A later kind overrides an earlier one.
 _QUANTITIES = {
@@ -324,5 +324,4 @@ def _check(quantity: str, table: NumberTable, values: Float[np.ndarray, "points 
 def _warn_of_own_launches(link: Link, columns: Sequence[Column]) -> None:
     own = [f"spans[{index}]" for index, span in enumerate(link.spans) if span.power_dbm is not None]
     if own and any(each.quantity == "power_dbm" for each in columns):
-        listed = ", ".join(own[:3]) + (f" and {len(own) - 3} more" if own[3:] else "")
-        warn_input(f"the points' launch does not reach a span with a power_dbm of its own: {listed}")
+        warn_input(f"the points' launch does not reach a span with a power_dbm of its own: {listed(own, 3)}")
