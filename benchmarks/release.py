@@ -1,9 +1,10 @@
-"""Where people wait, beside release 0.1: whole commands, the first gradient, batches, and one compiled link.
+"""Where people wait, beside release 0.2: whole commands, first calls, one compiled link, and a batch.
 
-    python benchmarks/release.py [--only snr|optimize|gradient|compiled] [--rounds N]
+    python benchmarks/release.py [SCENARIO] [--only PART] [--rounds N]
 
-Run it in a clone, on Linux. Both versions run in turn, in new processes and on shipped scenarios. Each figure is the
-best of the rounds. With the `gnpy` extra it also times GNPy's command on GNPy's own Raman example.
+Run it in a clone, on Linux. Both versions run in turn, in new processes. Each figure is the best of the rounds. The
+scenario is the `scl-backward` example unless one is given. With the `gnpy` extra it also times GNPy's command on GNPy's
+own Raman example.
 """
 
 import argparse
@@ -18,76 +19,80 @@ import time
 from importlib.util import find_spec
 from pathlib import Path
 
-RELEASE = "04fcca8"
+RELEASE = "6f64e74"
 ROOT = Path(__file__).parents[1]
-NEW_PUMP = '{ wavelength_nm = 1465, power_mw = 30, direction = "backward" },'
+EXAMPLES = ROOT / "jaxisrs" / "examples"
 
 # The most that each may take, as a share of the release's time.
 TARGETS = {
-    "snr, with an empty cache": 1,
-    "snr, again": 0.55,
-    "snr, after adding a pump and removing two channels": 0.5,
-    "optimize, with an empty cache": 1,
-    "optimize, again": 0.65,
-    "the README's first gradient": 1,
-    "a link in a float32 batch, prepared Integral": 1 / 2,
-    "a link in a float32 batch, ClosedForm": 1 / 1.5,
-    "one compiled link, prepared Integral": 1 / 1.3,
+    "snr, with an empty cache": 0.7,
+    "snr, again": 1,
+    "optimize, with an empty cache": 0.75,
+    "optimize, again": 1,
+    "tracing and compiling a gradient": 0.6,
+    "one compiled link": 0.55,
+    "the same in ten times as many channels": 0.33,
+    "a float32 batch of 1,024": 0.55,
+    "a first Egn on ten unlike spans of 40 channels": 0.4,
 }
 MEMORY = "the peak memory of that gradient, GiB"
 
+# Each of these programs takes the scenario's path, and prints its figures.
+START = """
+import json, re, sys, timeit, jax, numpy as np, jaxisrs as ji
+jax.config.update("jax_enable_x64", {x64})
+link = ji.load(sys.argv[1]).link
+"""
+
 GRADIENT = f"""
-import json, re, time, jax, jaxisrs as ji
-jax.config.update("jax_enable_x64", True)
-pumps = ji.Pumps(wavelength_nm=[1420, 1450, 1480], power_mw=[300, 200, 100], direction="backward")
-link = ji.Link(
-    ji.Channels.grid(first_thz=186.9, spacing_ghz=100, count=131, symbol_rate_gbd=96, power_dbm=0),
-    [ji.Span("ssmf", length_km=80, repeat=10, pumps=pumps, amplifier=ji.Amplifier(noise_figure_db=5))],
-)
-ji.evaluate(link)
-start = time.perf_counter()
 gradient = jax.jit(jax.grad(lambda mw: ji.evaluate(link.with_pump_powers(mw)).throughput_tbps))
-gradient(link.pump_powers_mw).block_until_ready()
-seconds = time.perf_counter() - start
+seconds = timeit.timeit(lambda: gradient(link.pump_powers_mw).block_until_ready(), "gc.enable()", number=1)
 peak_kib = int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
-print(json.dumps({{"the README's first gradient": seconds, "{MEMORY}": peak_kib / 2**20}}))
+print(json.dumps({{"tracing and compiling a gradient": seconds, "{MEMORY}": peak_kib / 2**20}}))
 """
 
 COMPILED = """
-import json, timeit, jax, numpy as np, jaxisrs as ji
-link = ji.load("scl-backward.toml").link
-mw = link.pump_powers_mw * np.random.default_rng(0).uniform(0.5, 1.2, (512, 5))
+own = link.channels
+spacing_ghz = 100 * np.diff(own.frequency_thz).min()
+narrow = ji.Channels.grid(own.frequency_thz[0], spacing_ghz, 10 * own.count, own.symbol_rate_gbd[0] / 10, -10)
+dense = ji.Link(narrow, [span.replace(amplifier=span.amplifiers[0]) for span in link.spans])
+program = jax.jit(lambda link: ji.evaluate(link, throw=False))
 
-def in_a_batch(nli):
-    def run():
-        assert ji.evaluate_batch(link, pump_powers_mw=mw, nli=nli).converged.all()
-    return min(timeit.repeat(run, number=1, repeat=5)) / len(mw)
+def best_s(link, repeat):
+    link = jax.device_put(link)
+    assert program(link).converged
+    return min(timeit.repeat(lambda: jax.block_until_ready(program(link)), number=1, repeat=repeat))
 
-found = {
-    "a link in a float32 batch, prepared Integral": in_a_batch(ji.Integral().prepare(link)),
-    "a link in a float32 batch, ClosedForm": in_a_batch(ji.ClosedForm()),
-}
-jax.config.update("jax_enable_x64", True)
-link = ji.load("scl-backward.toml").link
-inputs = jax.device_put((link, ji.Integral().prepare(link)))
-program = jax.jit(lambda link, nli: ji.evaluate(link, nli=nli, throw=False))
-times_s = timeit.repeat(lambda: jax.block_until_ready(program(*inputs)), number=1, repeat=1000)
-print(json.dumps(found | {"one compiled link, prepared Integral": min(times_s)}))
+found = {"one compiled link": best_s(link, 1000), "the same in ten times as many channels": best_s(dense, 30)}
+print(json.dumps(found))
+"""
+
+BATCH = """
+mw = link.pump_powers_mw * np.random.default_rng(0).uniform(0.5, 1.2, (1024, len(link.pump_powers_mw)))
+
+def run():
+    assert ji.evaluate_batch(link, pump_powers_mw=mw).converged.all()
+
+print(json.dumps({"a float32 batch of 1,024": min(timeit.repeat(run, number=1, repeat=5))}))
+"""
+
+EGN = """
+span = link.spans[0].replace(amplifier=link.spans[0].amplifiers[0], repeat=1)
+channels = ji.Channels.grid(191.5, 100, 40, 96, 0, modulation="16qam")
+line = ji.Link(channels, [span.replace(length_km=70 + 3 * index) for index in range(10)])
+seconds = timeit.timeit(lambda: jax.block_until_ready(ji.evaluate(line, nli="egn")), "gc.enable()", number=1)
+print(json.dumps({"a first Egn on ten unlike spans of 40 channels": seconds}))
 """
 
 
 class Version:
     """A copy of the package, byte-compiled as an installed one is, with a cache of its own."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, scenario):
         self.folder = folder
+        self.scenario = scenario
         self.cache = folder / "cache"
         compileall.compile_dir(folder / "jaxisrs", quiet=1)
-        for name in ("scl-backward", "design-scl"):
-            shutil.copy(folder / "jaxisrs" / "examples" / f"{name}.toml", folder)
-        text = (folder / "scl-backward.toml").read_text()
-        edited = text.replace("pumps = [", f"pumps = [{NEW_PUMP}").replace("count = 38", "count = 36")
-        (folder / "edited.toml").write_text(edited)
 
     def python(self, *words, cached=True):
         environment = {key: value for key, value in os.environ.items() if key != "JAX_COMPILATION_CACHE_DIR"}
@@ -100,27 +105,33 @@ class Version:
     def command_s(self, *words):
         return timed_s(self.python, "-m", "jaxisrs", *words)
 
-    def snr(self):
+    def first_and_second_s(self, command, *words):
         shutil.rmtree(self.cache, ignore_errors=True)
-        return {
-            "snr, with an empty cache": self.command_s("snr", "scl-backward.toml"),
-            "snr, again": self.command_s("snr", "scl-backward.toml"),
-            "snr, after adding a pump and removing two channels": self.command_s("snr", "edited.toml"),
-        }
+        return {f"{command}, {run}": self.command_s(command, *words) for run in ("with an empty cache", "again")}
+
+    def figures(self, program, x64=True, cached=False):
+        return json.loads(self.python("-c", START.format(x64=x64) + program, self.scenario, cached=cached))
+
+    def snr(self):
+        return self.first_and_second_s("snr", self.scenario)
 
     def optimize(self):
-        shutil.rmtree(self.cache, ignore_errors=True)
-        words = ("optimize", "design-scl.toml", "--output", "best.toml")
-        return {"optimize, with an empty cache": self.command_s(*words), "optimize, again": self.command_s(*words)}
+        return self.first_and_second_s("optimize", EXAMPLES / "design-scl.toml", "--output", "best.toml")
 
     def gradient(self):
-        return json.loads(self.python("-c", GRADIENT, cached=False))
+        return self.figures(GRADIENT)
 
     def compiled(self):
-        return json.loads(self.python("-c", COMPILED))
+        return self.figures(COMPILED, cached=True)
+
+    def batch(self):
+        return self.figures(BATCH, x64=False, cached=True)
+
+    def egn(self):
+        return self.figures(EGN)
 
 
-PARTS = {part.__name__: part for part in (Version.snr, Version.optimize, Version.gradient, Version.compiled)}
+PARTS = {name: getattr(Version, name) for name in ("snr", "optimize", "gradient", "compiled", "batch", "egn")}
 
 
 def timed_s(function, *args, **kwargs):
@@ -129,12 +140,12 @@ def timed_s(function, *args, **kwargs):
     return time.perf_counter() - start
 
 
-def install_both(folder):
+def install_both(folder, scenario):
     (released := folder / "released").mkdir()
     archive = subprocess.run(["git", "archive", RELEASE, "jaxisrs"], cwd=ROOT, capture_output=True, check=True)
     subprocess.run(["tar", "-x"], cwd=released, input=archive.stdout, check=True)
     shutil.copytree(ROOT / "jaxisrs", folder / "now" / "jaxisrs")
-    return Version(released), Version(folder / "now")
+    return Version(released, scenario), Version(folder / "now", scenario)
 
 
 def compare(part, versions, rounds):
@@ -167,12 +178,13 @@ def print_gnpy_command(rounds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("scenario", nargs="?", type=Path, default=EXAMPLES / "scl-backward.toml")
     parser.add_argument("--only", choices=PARTS)
     parser.add_argument("--rounds", type=int, default=2)
     arguments = parser.parse_args()
     parts = [PARTS[arguments.only]] if arguments.only else PARTS.values()
     with tempfile.TemporaryDirectory() as folder:
-        versions = install_both(Path(folder))
+        versions = install_both(Path(folder), arguments.scenario.resolve())
         print(f"{'':52}{'release':>9}   {'now':>9}   {'ratio':>7}{'at most':>9}")
         verdicts = [compare(part, versions, arguments.rounds) for part in parts]
     if Version.snr in parts and find_spec("gnpy"):

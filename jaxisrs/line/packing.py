@@ -16,6 +16,7 @@ from jaxisrs.link.stacking import PackedSpan, padded_to, rounded_up, stack_padde
 from jaxisrs.numerics.arrays import fresh
 
 _CHANNEL_STEP = 8
+_STAGE_COUNTS = (1, 8, 128, 1024)
 
 
 class Stage(NamedTuple):
@@ -35,6 +36,7 @@ class PackedLink(eqx.Module):
     carried: Bool[Leaf, "spans amplifiers channels"]  # by each amplifier of each span
     stages: Stage
     is_filler: Bool[Leaf, " channels"]  # the dark channels that only round their number up
+    stage_count: Int[Leaf, ""] | None = None  # where idle stages follow the real ones
 
     @property
     def pair_count(self) -> int:
@@ -43,7 +45,7 @@ class PackedLink(eqx.Module):
 
 
 def pack(link: Link, *, rounds: bool = False, by_repeat: bool = False) -> PackedLink:
-    """With `rounds`, a link of known numbers gets a shape that most of its edits share. No result changes.
+    """With `rounds`, a link of known numbers gets a shape that most of its edits share.
 
     With `by_repeat`, each repeat of a span is a stage of its own.
     """
@@ -66,6 +68,22 @@ def pack(link: Link, *, rounds: bool = False, by_repeat: bool = False) -> Packed
         stages=Stage(*np.array(list_stages(link, by_repeat), np.int32).T),
         is_filler=np.arange(len(lit)) >= count,
     )
+
+
+def with_idle_stages(link: PackedLink) -> PackedLink:
+    """With copies of the last span that are never solved, so that lines of any length share a few programs."""
+    count = len(link.stages.span)
+    rounded = next(each for each in _STAGE_COUNTS if each >= count)
+    if rounded == 1 or any(stack.own_channels is not None for stack in link.amplifiers):
+        return link
+
+    def padded(leaf: np.ndarray, length: int = rounded) -> np.ndarray:
+        return leaf[np.minimum(np.arange(length), len(leaf) - 1)]
+
+    by_span = jax.tree.map(padded, {key: getattr(link, key) for key in ("spans", "amplifiers", "carried", "stages")})
+    by_span["stages"].repeat[count:] = 0
+    launch_dbm = padded(np.asarray(link.launch_dbm), rounded + 1)
+    return unchecked(link, **by_span, launch_dbm=launch_dbm, stage_count=np.array(count))
 
 
 def list_stages(link: Link, by_repeat: bool = False) -> list[tuple[int, int, int]]:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxisrs.line.amplifiers import Amplified, amplify
 from jaxisrs.line.packing import PackedLink, Stage
 from jaxisrs.line.profile import Profile, with_measured
-from jaxisrs.numerics.arrays import checkpoint_if_large, pick, scan
+from jaxisrs.numerics.arrays import checkpoint_if_large, pick, scan, scan_first
 from jaxisrs.numerics.failures import stand_in
 from jaxisrs.raman.noise import double_rayleigh, raman_ase
 from jaxisrs.raman.solver import SolvedSpan, solve
@@ -70,7 +70,10 @@ def propagate(
     no_noise = jnp.zeros(link.channels.count)
     launched = ChannelState(jnp.asarray(link.launch_dbm[0]), jnp.asarray(link.lit), no_noise, no_noise)
     start = launched, Checks(jnp.zeros(()), jnp.ones(len(link.amplifiers), bool)), sums
-    (state, checks, sums), kept = scan(checkpoint_if_large(step, link.pair_count), start, (link.stages, measured))
+    if link.stage_count is None:
+        (state, checks, sums), kept = scan(checkpoint_if_large(step, link.pair_count), start, (link.stages, measured))
+    else:
+        (state, checks, sums), kept = scan_first(jnp.asarray(link.stage_count), step, start, (link.stages, measured))
     return state, checks, sums, kept
 
 

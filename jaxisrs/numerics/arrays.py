@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 from numpy.polynomial import Chebyshev, Polynomial
 
 from jaxisrs.constants import DB_PER_NEPER
@@ -89,6 +89,22 @@ def scan(step: Callable[[Carry, Any], tuple[Carry, T]], carry: Carry, stacked: o
         return jax.lax.scan(step, carry, stacked)
     carry, output = step(carry, pick(stacked, 0))
     return carry, jax.tree.map(lambda leaf: jax.lax.expand_dims(leaf, (0,)), output)
+
+
+def scan_first(
+    count: Int[Array, ""], step: Callable[[Carry, Any], tuple[Carry, T]], carry: Carry, stacked: object
+) -> tuple[Carry, T]:
+    """`scan` over the first `count` entries, with outputs of zero for the rest. It has no reverse mode."""
+    length = len(jax.tree.leaves(stacked)[0])
+    traced_once = jax.jit(step)
+    _, shapes = traced_once.eval_shape(carry, pick(stacked, jnp.zeros_like(count)))
+    zeros = jax.tree.map(lambda row: jnp.zeros((length, *row.shape), row.dtype), shapes)
+
+    def advance(index: Array, state: tuple[Carry, T]) -> tuple[Carry, T]:
+        carry, output = traced_once(state[0], pick(stacked, index))
+        return carry, jax.tree.map(partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=0), state[1], output)
+
+    return jax.lax.fori_loop(0, count, advance, (carry, zeros))
 
 
 def fresh(tree: T) -> T:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxisrs.constants import LIGHT_SPEED_NM_THZ
 from jaxisrs.errors import InputError, OwnModelError, SolveError, ValidityWarning, as_flag, expect
-from jaxisrs.line.packing import PackedLink, pack
+from jaxisrs.line.packing import PackedLink, pack, with_idle_stages
 from jaxisrs.line.profile import Profile, stack_measured
 from jaxisrs.line.propagation import SolvedStage, propagate
 from jaxisrs.line.status import NODE_COUNTS, Status, is_possible, known, refine, status_of, within_ranges
@@ -158,9 +158,11 @@ def evaluate_with(
     )
     # Samples may hold detail that a solved profile lacks.
     node_counts = NODE_COUNTS if profile is None else NODE_COUNTS[2:]
+    if rounds and profile is None:
+        packed = with_idle_stages(packed)
     compute = partial(_evaluate, within_ranges(packed) if may_be_masked else packed, model, measured, valid)
     result = refine(packed, compute, nodes, throw, node_counts, model.nli._name)
-    return without_filler(result, link.channels.count) if packed.channels.count > link.channels.count else result
+    return without_filler(result, link.channels.count, len(link.spans)) if rounds else result
 
 
 def check_own_classes(link: Link, model: Model) -> None:
@@ -244,7 +246,7 @@ def _amplifier_output_dbm(
 ) -> Float[Array, "spans amplifiers"]:
     """The highest over each span's repeats."""
     span_count = len(link.carried)
-    if len(output_mw) == span_count:
+    if len(output_mw) == span_count and link.stage_count is None:
         return to_db(jnp.sum(link.carried * output_mw[:, None], axis=-1))
     by_stage_mw = jnp.sum(jnp.asarray(link.carried)[link.stages.span] * output_mw[:, None], axis=-1)
     return to_db(jax.ops.segment_max(by_stage_mw, link.stages.span, span_count, indices_are_sorted=True))

@@ -147,11 +147,14 @@ def shortfall(result: Result) -> str:
     return f"the required SNR is missed in {missed} of {lit.sum()} lit channels" if missed else ""
 
 
-def without_filler(result: Result, count: int) -> Result:
-    """The first `count` channels. They are cut on the host, since a program would compile for each count."""
+def without_filler(result: Result, count: int, span_count: int) -> Result:
+    """The first `count` channels and `span_count` spans. A program would compile for each, so the host cuts them."""
+    if (count, span_count) == (len(result.snr_db), len(result.amplifier_output_dbm)):
+        return result
     result = jax.device_get(result)
     flags = {cause: flag[:count] for cause, flag in result.warnings.as_dict().items()}
     columns = {key: getattr(result, key)[:count] for key in CHANNEL_KEYS + OCCASIONAL_KEYS}
+    columns["amplifier_output_dbm"] = result.amplifier_output_dbm[:span_count]
     return jax.device_put(unchecked(result, warnings=unchecked(result.warnings, **flags), **columns))
 
 

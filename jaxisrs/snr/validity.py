@@ -129,7 +129,7 @@ def span_flags(link: PackedLink, solved: SolvedStage) -> SpanFlags:
     pump_gap_thz = jnp.abs(fiber.waves.frequency_thz[channels.count :, None] - channels.frequency_thz)
     is_pump_inside = (pump_gap_thz < channels.symbol_rate_gbd / 2e3) & (fiber.span.pumps.power_mw[:, None] > 0)
     # The last amplifier only feeds the receiver, which needs far less than the launch.
-    feeds_a_span = (solved.stage.repeat > 1) | (solved.stage.next_span < len(link.carried))
+    feeds_a_span = (solved.stage.repeat > 1) | (solved.stage.next_span < link.stages.next_span[-1])
     by_cause: dict[str, Leaf] = {
         "ase_depletion": ~(ase_depletion_db(fiber) <= _MOST_DEPLETION_DB),
         "pump_in_channel": jnp.any(is_pump_inside, axis=0),
