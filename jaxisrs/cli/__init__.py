@@ -9,6 +9,7 @@ import typer
 from jaxisrs import __version__
 from jaxisrs.cli.batch import batch
 from jaxisrs.cli.calibrate import calibrate
+from jaxisrs.cli.device import check_device
 from jaxisrs.cli.optimize import optimize
 from jaxisrs.cli.scenarios import example, import_gnpy
 from jaxisrs.cli.snr import budget, snr
@@ -20,7 +21,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (example, snr, budget, calibrate, optimize, batch, import_gnpy):
+for command in (example, snr, budget, calibrate, optimize, batch, import_gnpy, check_device):
     app.command()(command)
 app.command("optimise", hidden=True)(optimize)
 

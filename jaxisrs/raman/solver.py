@@ -20,6 +20,7 @@ from jaxisrs.link.numbers import Leaf
 from jaxisrs.link.stacking import PackedSpan
 from jaxisrs.numerics.arrays import from_db, is_single, matmul
 from jaxisrs.numerics.fixed_point import anderson, with_implicit_derivative
+from jaxisrs.raman.gathering import every_few, gather
 from jaxisrs.raman.grid import Field, Grid, chain_pieces, make_grid
 from jaxisrs.raman.medium import Medium, Waves
 
@@ -35,6 +36,8 @@ _LEAST_STRIDE = 1 / 256
 _LARGEST_MOVE = 3.0  # in nepers
 _PUMP_PASSES = 3  # of the pumps alone, within each pass of all the waves
 _LARGEST_PUMP_MOVE = 1.0  # in each of those, where nothing corrects an overshoot
+_CHECKED_CHANNELS = 24
+_GATHERING_SAFETY = 2.0  # for the channels between those, and for how the waves pass an error on
 
 
 class SolvedSpan(NamedTuple):
@@ -72,7 +75,9 @@ def solve(
 ) -> SolvedSpan:
     """The error is that of the pumps and the `judged` channels."""
     waves = Waves.entering(span, jnp.asarray(channels.frequency_thz), jnp.where(lit, from_db(launch_dbm - 30), 0))
-    medium = Medium.of(span, waves.frequency_thz, waves.frequency_thz)
+    gathering = gather(waves.frequency_thz, channels.count, node_count)
+    source_thz = gathering.source_thz if gathering else waves.frequency_thz
+    medium = Medium.of(span, source_thz, waves.frequency_thz)._replace(gathering=gathering)
     entering_w = jnp.stack([jnp.sum(waves.launch_w * way) for way in (waves.forward, ~waves.forward)])
     grid = make_grid(span, span.raman_peak_per_w_km * entering_w, node_count)
     equations = _Equations(grid, waves, medium, waves.from_entry(-medium.log_loss(grid)))
@@ -82,7 +87,10 @@ def solve(
     def integrate() -> tuple[Field, Float[Array, ""]]:
         relaxed, settled = _relax(equations, pump_count)
         log_gain = _shoot(equations, relaxed)
-        error_db = DB_PER_NEPER * jnp.max(jnp.where(is_judged, jnp.abs(log_gain - relaxed), 0))
+        error = jnp.max(jnp.where(is_judged, jnp.abs(log_gain - relaxed), 0))
+        if gathering:
+            error += _gathering_error(equations, span, log_gain, is_judged)
+        error_db = DB_PER_NEPER * error
         is_found = settled & jnp.all(jnp.isfinite(log_gain))
         # A failed solve goes on with a finite profile, which keeps NaN out of a masked gradient.
         return jnp.where(is_found, log_gain, jnp.minimum(equations.passive, 0)), jnp.where(is_found, error_db, jnp.inf)
@@ -107,6 +115,19 @@ class _Equations(NamedTuple):
 
     def image(self, log_gain: Field) -> Field:
         return self.log_gain(self.medium.gain_per_km(self.power_w(log_gain)))
+
+
+def _gathering_error(
+    equations: _Equations, span: PackedSpan, log_gain: Field, is_judged: Bool[Array, " waves"]
+) -> Float[Array, ""]:
+    """How far the pumps and some channels would move if every wave acted on them from its own frequency."""
+    grid, waves, medium, _ = equations
+    channel_count = len(is_judged) - len(span.forward)
+    checked = every_few(channel_count // _CHECKED_CHANNELS, channel_count, len(is_judged))
+    exact = Medium.of(span, waves.frequency_thz, waves.frequency_thz[checked])
+    power_w = equations.power_w(log_gain)
+    moves = grid.running_integral(exact.gain_per_km(power_w) - medium.gain_per_km(power_w)[..., checked])
+    return _GATHERING_SAFETY * jnp.max(jnp.where(is_judged[checked], jnp.abs(moves), 0))
 
 
 class _Continuation(NamedTuple):
@@ -171,8 +192,9 @@ def _sweep(equations: _Equations, pump_count: int, pump_passes: Array, log_gain:
 def _settled_pumps_w(equations: _Equations, own: slice, power_w: Field, log_gain: Field, passes: Array) -> Field:
     """The pumps' powers after a few passes of their own, in which the channels stand still."""
     waves = Waves(*(leaf[own] for leaf in equations.waves))
-    pumps = _Equations(equations.grid, waves, equations.medium.part(own, own), equations.passive[..., own])
-    start_per_km = equations.medium.part(targets=own).gain_per_km(power_w)
+    medium = equations.medium.for_targets(own)
+    pumps = _Equations(equations.grid, waves, medium.from_pumps(len(waves.forward)), equations.passive[..., own])
+    start_per_km = medium.gain_per_km(power_w)
 
     def update(_: Array, log_gain: Field) -> Field:
         change_w = pumps.power_w(log_gain) - power_w[..., own]
