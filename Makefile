@@ -2,10 +2,11 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALL ?= $(BIN)/pip install --quiet
 # GNPy 3 needs Python 3.11 or 3.12. Elsewhere its tests are skipped, and say so.
-EXTRAS = $(shell $(BIN)/python -c 'import sys; print("dev,gnpy" if sys.version_info < (3, 13) else "dev")')
+EXTRAS = $(shell $(BIN)/python -c 'import sys; print("dev,docs,gnpy" if sys.version_info < (3, 13) else "dev,docs")')
 
-.PHONY: demo test test-slow lint tools
+.PHONY: demo test test-slow lint docs tools
 
 demo: $(VENV)/has-package
 	mkdir -p build
@@ -24,15 +25,18 @@ lint: $(VENV)/has-tools
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
+docs: $(VENV)/has-tools
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
 tools: $(VENV)/has-tools
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/has-package: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable .
+	$(INSTALL) --editable .
 	touch $@
 
 $(VENV)/has-tools: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install --quiet --editable '.[$(EXTRAS)]'
+	$(INSTALL) --editable '.[$(EXTRAS)]'
 	touch $@ $(VENV)/has-package

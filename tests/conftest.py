@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 from pathlib import Path
@@ -15,6 +16,9 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = str(_CACHE)
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_compilation_cache_dir", str(_CACHE))
 jax.config.update("jax_enable_x64", True)
+# As the commands do, since tracing and lowering are much of the rest.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(200_000)
 
 
 # Most tests need no optimized code, and it takes five times as long to compile.

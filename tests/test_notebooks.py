@@ -63,7 +63,7 @@ def test_it_uses_public_names_and_links_to_files(path):
 
 @pytest.mark.slow
 @each_notebook
-def test_it_runs_in_an_empty_folder(path, tmp_path, monkeypatch, optimized):
+def test_it_runs_in_an_empty_folder(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")  # so that the kernel shows figures inline
     stored, fresh = (nbformat.read(path, as_version=4) for _ in range(2))
     nbclient.NotebookClient(fresh, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()

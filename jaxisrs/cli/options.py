@@ -88,11 +88,11 @@ def read_scenario(file: Path, condition: str | None = None) -> "Scenario":
 def computing(file: Path, link: "Link", nli: str = "closed-form") -> Iterator[None]:
     """Compile for the soonest answer, and name the file in any error."""
     from jaxisrs.line.packing import list_stages
-    from jaxisrs.numerics.compiling import for_one_call
+    from jaxisrs.numerics.compiling import optimization_level
 
     pairs = len(list_stages(link)) * link.channels.count**2
     try:
-        with for_one_call(pairs < _MOST_PAIRS_UNOPTIMIZED and nli != "egn"):
+        with optimization_level(0 if pairs < _MOST_PAIRS_UNOPTIMIZED and nli != "egn" else None):
             yield
     except (InputError, SolveError) as error:
         raise type(error)(f"{file}: {error}") from None

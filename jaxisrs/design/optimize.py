@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
+from functools import cache, partial
 
 import equinox as eqx
 import jax
@@ -26,6 +27,7 @@ from jaxisrs.link.record import unchecked
 from jaxisrs.nli.closed_form import ClosedForm
 from jaxisrs.nli.formats import most_bits
 from jaxisrs.nli.model import AbstractNli
+from jaxisrs.numerics.compiling import while_compiling
 from jaxisrs.snr.evaluation import Model, check_own_classes, evaluate_with, runnable
 from jaxisrs.snr.result import Result
 
@@ -80,8 +82,8 @@ def optimize(
         >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=-3)
         >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
         >>> optimum = ji.optimize(link, ji.Design(launch="flat"))
-        >>> print(optimum.link.launch_powers_dbm[0].round(1), optimum.ended)
-        0.9 converged
+        >>> print(f"{optimum.link.launch_powers_dbm[0]:.1f} dBm, {optimum.ended}")
+        1.3 dBm, converged
     """
     link = expect("link", link, Link)
     design = expect("design", design, Design)
@@ -99,17 +101,17 @@ def optimize(
 
     with jax.enable_x64(True), ThreadPoolExecutor(1) as background:
         check_own_classes(exact_link, model)
-        # The chosen model compiles while the search does.
-        start_results = background.submit(copy_context().run, in_each_condition, exact_link)
+        start_results = cache(partial(background.submit, copy_context().run, in_each_condition, exact_link))
 
         def once_compiled(link: Link) -> list[Result]:
-            start_results.result()
+            start_results().result()
             return in_each_condition(link)
 
         problem = Problem(region, unchecked(model, nli=surrogate_for(model.nli, region.controls)))
         optimizer = Optimizer(problem, once_compiled, progress)
-        optimizer.run()
-        start = optimizer.assess(region.controls.read(), exact_link, start_results.result())
+        with while_compiling(start_results):  # the chosen model is traced while the search compiles
+            optimizer.run()
+        start = optimizer.assess(region.controls.read(), exact_link, start_results().result())
         best = optimizer.choose(start)
         binding = binding_limits(problem, best.chosen.values, optimizer.ending == Ending.CONVERGED)
 

@@ -27,7 +27,7 @@ from jaxisrs.link.numbers import Leaf, array_module
 from jaxisrs.link.parameter import Address
 from jaxisrs.link.record import unchecked
 from jaxisrs.numerics.arrays import from_db, to_db
-from jaxisrs.numerics.compiling import for_one_call, map_arrays, quick_jit
+from jaxisrs.numerics.compiling import map_arrays, optimization_level, quick_jit
 from jaxisrs.snr.evaluation import Model, evaluate_with
 from jaxisrs.snr.result import Result
 from jaxisrs.snr.stages import SpanBudget, span_budget
@@ -343,7 +343,7 @@ class Problem:
     ) -> tuple[Reading, Vector]:
         model = unchecked(self.model, nli=unchecked(self.model.nli, offsets_db=offsets_db[condition]))
         own_weights = RowWeights(weights.log_weights[condition], float(weights.sharpness))
-        with for_one_call(False):  # it runs hundreds of times
+        with optimization_level(None):  # it runs hundreds of times
             reading, gradient = self._program(self.nodes, self._inputs[condition], model, values, own_weights)
         return Reading(*map(np.asarray, reading)), np.asarray(gradient)
 

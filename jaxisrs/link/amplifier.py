@@ -62,8 +62,8 @@ class AbstractAmplifier(eqx.Module):
         ...         return self.small_signal_db - 10 * jnp.log10(1 + light.power_mw.sum() / 2), 5.0
         >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
         >>> link = ji.Link(channels, ji.Span("ssmf", 80, repeat=3, amplifier=Compressing(16.5)))
-        >>> print(ji.evaluate(link).amplifier_output_dbm.round(1))
-        [[9.2]]
+        >>> print(f"{ji.evaluate(link).amplifier_output_dbm[0, 0]:.1f} dBm")
+        9.3 dBm
     """
 
     @abstractmethod

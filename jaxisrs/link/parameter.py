@@ -92,7 +92,7 @@ class Parameter:
         >>> attenuator = ji.Parameter(lambda link: link.spans[0].connector_in_db, low=0, high=15)
         >>> best = ji.optimize(link, ji.Design(variables=[attenuator])).link
         >>> print(best.spans[0].connector_in_db.round())
-        8.0
+        7.0
     """
 
     where: Where

@@ -173,8 +173,11 @@ def map_numbers(change: Callable[[str, Leaf], Leaf], tree: T) -> T:
 def _with_raman_table(fiber: Fiber) -> Fiber:
     """With its Raman gain as a curve whose first point is (0, 0)."""
     gain = fiber.raman_gain_per_w_km
-    built_in_thz, shape = fresh(raman_spectrum())
-    offset_thz, value = (gain.points, gain.value) if isinstance(gain, Curve) else (built_in_thz, gain * shape)
+    if isinstance(gain, Curve):
+        offset_thz, value = gain.points, gain.value
+    else:
+        offset_thz, shape = fresh(raman_spectrum())
+        value = gain * shape
     offset_thz, value = (array_module(each).concatenate([np.zeros(1), each]) for each in (offset_thz, value))
     axes = {"wavelength_nm": None, "frequency_thz": None, "offset_thz": offset_thz, "gain_db": None}
     return unchecked(fiber, raman_gain_per_w_km=new_unchecked(Curve, value=value, **axes))

@@ -103,66 +103,65 @@ def xpm_integral(
     b_i = geometry.bandwidth_thz[:, None]
     b_k = geometry.bandwidth_thz
     length_km = geometry.length_km
-    edge = _EdgeSum.of(fitted)
+    bracket = _Bracket.of(fitted, mean_square)
 
-    def integrals(edge_at: Callable[[Array], Array]) -> Array:
+    def integrals(bracket_at: Callable[[Array], Array]) -> Array:
         x = jnp.maximum(jnp.abs(geometry.mismatch) * b_i * length_km / 2, _LEAST_WALK_OFF)
-        return b_i * b_k * length_km**2 * (jnp.pi * mean_square - edge_at(x)) * (1 / x)
+        return b_i * b_k * length_km**2 * bracket_at(x) * (1 / x)
 
     # Where the delay is monotonic, neighbors walk off least.
     steps = FOUR_PI2 * jnp.diff(geometry.delay_ps2_thz_km) * jnp.min(b_k) * length_km / 2
     least_x = jnp.maximum(jnp.min(steps, initial=jnp.inf), jnp.min(-steps, initial=jnp.inf))
-    is_near = jnp.max(edge.size) >= _SERIES_REACH * least_x
+    is_near = jnp.max(bracket.size) >= _SERIES_REACH * least_x
 
     def either(x: Array) -> Array:
         """Under `vmap`, no member's result may depend on the others."""
-        return jnp.where(is_near, edge.exactly(x), edge.as_series(x))
+        return jnp.where(is_near, bracket.exactly(x), bracket.as_series(x))
 
     # Recomputing spares each branch of a gradient the other's stored parts.
-    branches = [jax.checkpoint(partial(integrals, edge_at), prevent_cse=False) for edge_at in (either, edge.as_series)]
+    branches = [jax.checkpoint(partial(integrals, each), prevent_cse=False) for each in (either, bracket.as_series)]
     return jax.lax.cond(for_any_member(is_near), *branches)
 
 
-class _EdgeSum(NamedTuple):
-    """The double sum in `xpm_integral`, gathered into one arctangent for each rate. Rates and x are in units of 1/L."""
+class _Bracket(NamedTuple):
+    """The bracket in `xpm_integral`, with one arctangent for each rate. Rates and x are in units of 1/L."""
 
+    constant: Float[Array, " channels"]
     size: Float[Array, "3 channels"]  # |a_l|
     by_rate: Float[Array, "3 channels"]
     # Only the last rate can be negative. Where it nearly cancels another, or is zero, the pair is taken by its limit.
     by_limit: Float[Array, " channels"]
     product: Float[Array, " channels"]  # of that pair's sizes
+    series: Float[Array, "4 channels"]  # of the double sum, from x⁻⁷ to x⁻¹
 
     @classmethod
-    def of(cls, fitted: Exponentials) -> "_EdgeSum":
+    def of(cls, fitted: Exponentials, mean_square: Float[Array, " channels"]) -> "_Bracket":
         a = fitted.decay
         size = jnp.maximum(jnp.abs(fitted.decay), 1e-9)
         weights = fitted.start[:, None] * fitted.start + fitted.end[:, None] * fitted.end
         total = a[:, None] + a
         cancels = jnp.abs(total) < 0.01 * (size[2] + 1) * np.array([[0, 0, 1], [0, 0, 1], [1, 1, 1]])[..., None]
-        return cls(
-            size,
-            2 * jnp.sign(a) * jnp.sum(jnp.where(cancels, 0, weights / jnp.where(cancels, 1, total)), axis=1),
-            jnp.sum(jnp.where(cancels, weights, 0)[2] * np.array([2, 2, 1])[:, None], axis=0),
-            jnp.max(jnp.where(cancels[2], size * size[2], 0), axis=0),
-        )
+        by_rate = 2 * jnp.sign(a) * jnp.sum(jnp.where(cancels, 0, weights / jnp.where(cancels, 1, total)), axis=1)
+        by_limit = jnp.sum(jnp.where(cancels, weights, 0)[2] * np.array([2, 2, 1])[:, None], axis=0)
+        product = jnp.max(jnp.where(cancels[2], size * size[2], 0), axis=0)
+        series = [
+            sum(by_rate * size**power * (1 / power), by_limit * product ** (power // 2)) for power in (7, 5, 3, 1)
+        ]
+        return cls(jnp.pi * mean_square, size, by_rate, by_limit, product, jnp.stack(series))
 
     def exactly(self, x: Float[Array, "channels channels"]) -> Float[Array, "channels channels"]:
-        by_limit, product = spread_over_rows(len(x), self.by_limit, self.product)
-        by_rate = spread_over_rows(len(x), *self.by_rate)
-        size = spread_over_rows(len(x), *self.size)
-        limit = by_limit * x / (x**2 + product)
-        return sum((by_rate[n] * arctan_of_ratio(size[n], x) for n in range(3)), limit)
+        rows = self.constant, self.by_limit, self.product, *self.by_rate, *self.size
+        constant, by_limit, product, *by_rate_and_size = spread_over_rows(len(x), *rows)
+        pairs = zip(by_rate_and_size[:3], by_rate_and_size[3:], strict=True)
+        return constant - by_limit * x / (x**2 + product) - sum(by * arctan_of_ratio(size, x) for by, size in pairs)
 
     def as_series(self, x: Float[Array, "channels channels"]) -> Float[Array, "channels channels"]:
         """Four terms in 1/x, which take a quarter of the time."""
-        coefficients = [
-            jnp.sum(self.by_rate * self.size**power, axis=0) / power + self.by_limit * self.product ** (power // 2)
-            for power in (7, 5, 3, 1)
-        ]
-        total = jnp.zeros_like(x)
-        for coefficient in spread_over_rows(len(x), *coefficients):
-            total = coefficient - total * (1 / x) ** 2
-        return total * (1 / x)
+        constant, total, *coefficients = spread_over_rows(len(x), self.constant, *self.series)
+        inverse = 1 / x
+        for coefficient in coefficients:
+            total = coefficient - total * inverse**2
+        return constant - total * inverse
 
 
 def _fit_error(span: UniformSpan, fitted: Exponentials) -> Float[Array, " channels"]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxisrs.nli.kernels import lags
-from jaxisrs.numerics.arrays import column_sums, matmul
+from jaxisrs.numerics.arrays import column_sums, matmul, spread_over_rows
 
 _RIDGE = 2e-6  # keeps the amplitudes from growing huge and canceling
 # The damping is this share of the misfit: long steps where the model can fit, and short ones where it cannot.
@@ -80,13 +80,17 @@ class _Terms(NamedTuple):
     plain: Array
     fast: Array
     rising: Array
-    log_scale: Array
+    scale: Array
+    log_scale: Float[Array, " columns"]
 
     @classmethod
-    def at(cls, u: Array, loss: Array, forward_rate: Array, backward_rate: Array) -> "_Terms":
+    def at(cls, u: Float[Array, " samples"], rates: Float[Array, "3 columns"]) -> "_Terms":
+        loss, forward_rate, backward_rate = rates
         log_scale = -jax.nn.softplus(backward_rate - loss)
-        rising = jnp.exp((backward_rate - loss) * u + log_scale)
-        return cls(jnp.exp(-loss * u), jnp.exp(-(loss + forward_rate) * u), rising, log_scale)
+        by_column = loss, loss + forward_rate, backward_rate - loss, log_scale, jnp.exp(log_scale)
+        slow, fast, rising, offset, scale = spread_over_rows(len(u), *by_column)
+        u = u[:, None]
+        return cls(jnp.exp(-slow * u), jnp.exp(-fast * u), jnp.exp(rising * u + offset), scale, log_scale)
 
     @property
     def forward(self) -> Array:
@@ -94,7 +98,7 @@ class _Terms(NamedTuple):
 
     @property
     def backward(self) -> Array:
-        return self.rising - jnp.exp(self.log_scale) * self.plain
+        return self.rising - self.scale * self.plain
 
 
 class _Gram(NamedTuple):
@@ -139,14 +143,17 @@ def misfit_at(target: Target, log_rates: LogRates) -> Misfit:
     # Relative to ∫ρ², no inner product leaves the range of float32.
     weight = target.weight[:, None] / matmul(target.weight, target.rho**2)
     loss, forward_rate, backward_rate = jnp.exp(log_rates)
-    terms = _Terms.at(u, loss, forward_rate, backward_rate)
+    terms = _Terms.at(target.u, jnp.exp(log_rates))
     gram, *left_to_fit = _Gram.with_projections(weight, terms, target.rho - terms.plain)
     t_f, t_b = gram.amplitudes(*left_to_fit)
 
-    model = terms.plain + t_f * terms.forward + t_b * terms.backward
-    by_loss = -loss * u * model
-    by_forward_rate = t_f * forward_rate * u * terms.fast
-    by_backward_rate = t_b * backward_rate * (u * terms.rising - terms.backward)
+    of_forward, of_backward, of_loss, of_forward_rate, of_backward_rate = spread_over_rows(
+        len(u), t_f, t_b, -loss, t_f * forward_rate, t_b * backward_rate
+    )
+    model = terms.plain + of_forward * terms.forward + of_backward * terms.backward
+    by_loss = of_loss * u * model
+    by_forward_rate = of_forward_rate * u * terms.fast
+    by_backward_rate = of_backward_rate * (u * terms.rising - terms.backward)
     slopes = _Slopes.of(weight, terms, [by_loss, by_forward_rate, by_backward_rate], residual=model - target.rho)
 
     # Variable projection: only the part of each slope that the amplitudes cannot follow has curvature.
@@ -163,14 +170,13 @@ def misfit_at(target: Target, log_rates: LogRates) -> Misfit:
 
 def squared_errors_on_grid(target: Target, rates: Float[Array, "3 points"]) -> Float[Array, "points channels"]:
     """Each less ∫ρ². All channels share the grid's terms, so one matrix product scores every point for every one."""
-    weight = target.weight[:, None]
-    terms = _Terms.at(target.u[:, None], *rates)
+    terms = _Terms.at(target.u, rates)
     for_all_channels = jax.tree.map(
-        lambda product: product[:, None], _Gram.with_projections(weight, terms, terms.plain)
+        lambda product: product[:, None], _Gram.with_projections(target.weight[:, None], terms, terms.plain)
     )
     gram, plain_on_forward, plain_on_backward = for_all_channels
-    stacked = jnp.hstack([terms.forward, terms.backward, terms.plain])
-    rho_on_forward, rho_on_backward, rho_on_plain = jnp.split(matmul(stacked.T, weight * target.rho), 3)
+    stacked = jnp.vstack([terms.forward.T, terms.backward.T, terms.plain.T]) * target.weight
+    rho_on_forward, rho_on_backward, rho_on_plain = jnp.split(matmul(stacked, target.rho), 3)
     on_forward = rho_on_forward - plain_on_forward
     on_backward = rho_on_backward - plain_on_backward
     t_f, t_b = gram.amplitudes(on_forward, on_backward)

@@ -39,8 +39,9 @@ class AbstractNli(eqx.Module):
         ...         return self.factor * spm, self.factor * xpm
         >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
         >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
-        >>> print((ji.evaluate(link).snr_nli_db - ji.evaluate(link, nli=Pessimistic(2.0)).snr_nli_db).max().round(2))
-        3.01
+        >>> penalty_db = ji.evaluate(link).snr_nli_db - ji.evaluate(link, nli=Pessimistic(2.0)).snr_nli_db
+        >>> print(f"{penalty_db.max():.2f} dB")
+        3.01 dB
     """
 
     @abstractmethod

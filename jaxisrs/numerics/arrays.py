@@ -34,6 +34,19 @@ def standard_promotion() -> Iterator[None]:
         yield
 
 
+@jax.custom_jvp
+def matmul_for_reverse(left: Array, right: Array) -> Array:
+    """`matmul`. Reverse mode then transposes a fixed factor once, where XLA would do so in every pass of a loop."""
+    return matmul(left, right)
+
+
+_einsum = partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
+matmul_for_reverse.defjvps(
+    lambda change, _product, _left, right: _einsum("...ij,...kj", change, jax.lax.optimization_barrier(right.mT)),
+    lambda change, _product, left, _right: _einsum("...ji,...jk", jax.lax.optimization_barrier(left.mT), change),
+)
+
+
 def from_db(db: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return jnp.exp(db / DB_PER_NEPER)
 
@@ -127,9 +140,19 @@ def checkpoint_if_large(step: Step, values_held: int) -> Step:
 
 
 def spread_over_rows(count: int, *rows: Float[Array, " columns"]) -> tuple[Float[Array, "count columns"], ...]:
-    """Each row repeated. Reverse mode then takes one sum for all of them, where broadcasting compiles one for each."""
-    stacked = jnp.stack(rows)
-    return jnp.unstack(jnp.broadcast_to(stacked[:, None], (len(rows), count, stacked.shape[-1])))
+    """Each row repeated. Reverse mode then takes one product for all, and not three kernels for each."""
+    return jnp.unstack(_repeated(count, jnp.stack(rows)), axis=1)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _repeated(count: int, array: Float[Array, "*shape"]) -> Float[Array, "count *shape"]:
+    return jax.lax.broadcast(array, (count,))
+
+
+@_repeated.defjvp
+def _repeated_jvp(count: int, primals: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    ones = jnp.ones(count, changes[0].dtype)
+    return _repeated(count, *primals), jnp.tensordot(ones, changes[0], 0, precision=jax.lax.Precision.HIGHEST)
 
 
 @jax.custom_jvp

@@ -4,7 +4,7 @@ Inside a caller's own `jit`, neither can apply.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache, lru_cache, partial, wraps
 from types import CodeType, FunctionType
@@ -27,10 +27,10 @@ Function = TypeVar("Function", bound=Callable)
 _NUMBERS = (np.ndarray, jax.Array, np.generic, float, jax.ShapeDtypeStruct)
 # XLA's older code generator for CPUs compiles these programs in 60 % of the time, and they run as fast.
 _OLDER_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
-_UNOPTIMIZED = (("xla_backend_optimization_level", 0), ("xla_llvm_disable_expensive_passes", True))
 _IDLE_SETTINGS = ("cache", "log")  # words in the names of JAX's settings that change no program
 
 _options: ContextVar[Options] = ContextVar("options", default=_OLDER_GENERATOR)
+_before_compiling: ContextVar[Callable[[], object]] = ContextVar("before_compiling", default=lambda: None)
 
 
 class ProgramStore(Protocol):
@@ -114,7 +114,9 @@ def quick_jit(function: Function) -> Function:
             return jitted(())(static, numbers)  # which keeps the trace for other uses
 
         renamed.__name__ = program_name
-        return _jit(renamed, options).lower(static, numbers)
+        lowered = _jit(renamed, options).lower(static, numbers)
+        _before_compiling.get()()
+        return lowered
 
     @wraps(function)
     @standard_promotion()
@@ -127,6 +129,7 @@ def quick_jit(function: Function) -> Function:
             identity = (name, static, _types(numbers), options, _settings())
             if program := _stored(_store, identity, partial(lower, options, static, numbers)):
                 return program(numbers)
+        _before_compiling.get()()
         return jitted(options)(static, numbers)
 
     return cast(Function, call)
@@ -148,13 +151,29 @@ def _is_at_top_level() -> bool:
 
 
 @contextmanager
-def for_one_call(applies: bool = True) -> Iterator[None]:
-    """Compile three times as fast again, for code that runs a third as fast."""
-    token = _options.set(_OLDER_GENERATOR + _UNOPTIMIZED * applies)
+def optimization_level(level: int | None) -> Iterator[None]:
+    """LLVM's, for programs on a CPU. `None` is its usual one.
+
+    At 0 they compile three times as fast, and run a third as fast. At 1 only `Egn` runs as fast as ever.
+    """
+    lighter = (("xla_backend_optimization_level", level), ("xla_llvm_disable_expensive_passes", True))
+    is_usual = level is None or (level > 0 and jax.config.values["jax_disable_most_optimizations"])
+    with _setting(_options, _OLDER_GENERATOR if is_usual else _OLDER_GENERATOR + lighter):
+        yield
+
+
+def while_compiling(start: Callable[[], object]) -> AbstractContextManager[None]:
+    """Call `start` before each program that may compile, and if possible after its tracing, which needs Python."""
+    return _setting(_before_compiling, start)
+
+
+@contextmanager
+def _setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+    token = variable.set(value)
     try:
         yield
     finally:
-        _options.reset(token)
+        variable.reset(token)
 
 
 def _stored(store: ProgramStore, identity: Hashable, lower: Callable[[str], Lowered]) -> Compiled | None:

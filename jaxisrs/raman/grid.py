@@ -12,7 +12,7 @@ from jaxisrs.constants import DB_PER_NEPER
 from jaxisrs.link import Fiber
 from jaxisrs.link.stacking import PackedSpan
 from jaxisrs.numerics import chebyshev
-from jaxisrs.numerics.arrays import divide, matmul, pick
+from jaxisrs.numerics.arrays import divide, matmul, matmul_for_reverse, pick
 from jaxisrs.numerics.chebyshev import Grading
 
 # Nodes crowd into this many e-foldings of the fastest change that can happen at each end.
@@ -48,13 +48,17 @@ class Grid(NamedTuple):
     def running_integral(self, values: Field) -> Field:
         """∫ values dz from the input to each node."""
         matrix = chebyshev.integration_matrix(self.node_count) * self.stretch_km[:, None, :]
-        return chain_pieces(matmul(matrix[0], values[0])[None] if len(values) == 1 else matmul(matrix, values))
+        if len(values) == 1:
+            return matmul_for_reverse(matrix[0], values[0])[None]
+        return chain_pieces(matmul_for_reverse(matrix, values))
 
-    def accumulated(self, rate_per_km: Float[Array, "#pieces waves"]) -> Field:
-        """The running integral of a rate that is constant in each piece."""
-        if len(rate_per_km) == 1:
-            return rate_per_km * self.z_km[..., None]
-        return chain_pieces(rate_per_km[:, None] * (self.z_km - self.z_km[:, :1])[..., None])
+    def log_loss(self, loss_per_km: Float[Array, "#pieces waves"]) -> Field:
+        """∫α dz from the input to each node, with the point losses."""
+        if len(loss_per_km) == 1:
+            in_fiber = loss_per_km * self.z_km[..., None]
+        else:
+            in_fiber = chain_pieces(loss_per_km[:, None] * (self.z_km - self.z_km[:, :1])[..., None])
+        return in_fiber + self.point_loss[:, None, None]
 
     def sample_evenly(self, values: Field, count: int) -> Float[Array, "pieces count waves"]:
         """The values at even steps through each piece, from end to end."""
@@ -115,7 +119,7 @@ def in_each_piece(
 def piecewise_product(
     values: Float[Array, "pieces nodes sources"], matrices: Float[Array, "#pieces sources targets"]
 ) -> Float[Array, "pieces nodes targets"]:
-    return matmul(values, matrices[0] if len(matrices) == 1 else matrices)
+    return matmul_for_reverse(values, matrices[0] if len(matrices) == 1 else matrices)
 
 
 def make_grid(span: PackedSpan, end_rates_per_km: Float[Array, " 2"], node_count: int) -> Grid:

@@ -15,9 +15,8 @@ from jaxisrs.link import Fiber
 from jaxisrs.link.curve import PackedCurve, at_frequency
 from jaxisrs.link.fiber import RAMAN_REFERENCE_NM
 from jaxisrs.link.stacking import PackedSpan, given_or, is_given
-from jaxisrs.numerics.arrays import divide, from_db
+from jaxisrs.numerics.arrays import divide, from_db, spread_over_rows
 from jaxisrs.numerics.interpolation import interpolate, interpolate_even
-from jaxisrs.raman.gathering import Gathering
 from jaxisrs.raman.grid import Field, Grid, in_each_piece, piecewise_product
 
 _AREA_SAMPLES = 512
@@ -43,7 +42,8 @@ class Waves(NamedTuple):
 
     def from_entry(self, from_input: Field) -> Field:
         """Turn sums that run from the span's input into sums that run from where each wave enters."""
-        return jnp.where(self.forward, from_input, from_input[-1, -1] - from_input)
+        total = spread_over_rows(from_input.shape[1], from_input[-1, -1])[0]
+        return jnp.where(self.forward, from_input, total - from_input)
 
 
 class Medium(NamedTuple):
@@ -54,7 +54,6 @@ class Medium(NamedTuple):
     loss_per_km: Float[Array, "#pieces targets"]
     coupling_per_w_km: Float[Array, "#pieces sources targets"]  # the target's gain for each watt in the source
     temperature_k: Float[Array, " #pieces"]
-    gathering: Gathering | None = None  # where the sources stand for more waves
 
     @classmethod
     def of(
@@ -68,40 +67,37 @@ class Medium(NamedTuple):
             temperature_k=in_each_piece(span, lambda fiber: jnp.asarray(fiber.temperature_k)),
         )
 
-    def for_targets(self, own: slice) -> "Medium":
+    def on_pumps(self, count: int) -> "Medium":
+        """They are the last of the targets."""
         return self._replace(
-            target_thz=self.target_thz[own],
-            loss_per_km=self.loss_per_km[:, own],
-            coupling_per_w_km=self.coupling_per_w_km[..., own],
+            target_thz=self.target_thz[-count:],
+            loss_per_km=self.loss_per_km[:, -count:],
+            coupling_per_w_km=self.coupling_per_w_km[..., -count:],
         )
 
     def from_pumps(self, count: int) -> "Medium":
         """They are the last of the sources."""
-        coupling_per_w_km = self.coupling_per_w_km[:, -count:]
-        return self._replace(source_thz=self.source_thz[-count:], coupling_per_w_km=coupling_per_w_km, gathering=None)
+        return self._replace(source_thz=self.source_thz[-count:], coupling_per_w_km=self.coupling_per_w_km[:, -count:])
 
-    def gain_per_km(self, power_w: Field) -> Field:
-        """Σ_k C_ik P_k."""
-        return piecewise_product(self._source_w(power_w), self.coupling_per_w_km)
-
-    def noise_w_per_thz_km(self, power_w: Field) -> Field:
-        """Spontaneous emission in both polarizations: 2 h f Σ_k |C_ik| (n_ik + [f_k > f_i]) P_k, for n phonons."""
+    @property
+    def emission_per_thz_km(self) -> Float[Array, "#pieces sources targets"]:
+        """Spontaneous emission in both polarizations, per watt: 2 h f |C_ik| (n_ik + [f_k > f_i]), for n phonons."""
         offset_thz = self.source_thz[:, None] - self.target_thz
         energy = PLANCK_OVER_BOLTZMANN_K_PER_THZ * jnp.abs(offset_thz) / self.temperature_k[:, None, None]
         thermal = divide(jnp.abs(self.coupling_per_w_km), _expm1(energy))
-        emission_per_w_km = jnp.where(offset_thz > 0, thermal + self.coupling_per_w_km, thermal)
-        return 2 * PLANCK_W_PER_THZ2 * self.target_thz * piecewise_product(self._source_w(power_w), emission_per_w_km)
+        photons_per_w_km = jnp.where(offset_thz > 0, thermal + self.coupling_per_w_km, thermal)
+        return 2 * PLANCK_W_PER_THZ2 * self.target_thz * photons_per_w_km
 
-    def log_loss(self, grid: Grid) -> Field:
-        """∫α dz from the input, with the point losses."""
-        return grid.accumulated(self.loss_per_km) + grid.point_loss[:, None, None]
+    def gain_per_km(self, power_w: Field) -> Field:
+        """Σ_k C_ik P_k."""
+        return piecewise_product(power_w, self.coupling_per_w_km)
+
+    def noise_w_per_thz_km(self, power_w: Field) -> Field:
+        return piecewise_product(power_w, self.emission_per_thz_km)
 
     def log_gain(self, grid: Grid, power_w: Field) -> Field:
         """ln ρ of weak light that enters at the input."""
-        return grid.running_integral(self.gain_per_km(power_w)) - self.log_loss(grid)
-
-    def _source_w(self, power_w: Field) -> Float[Array, "pieces nodes sources"]:
-        return self.gathering.source_w(power_w) if self.gathering else power_w
+        return grid.running_integral(self.gain_per_km(power_w)) - grid.log_loss(self.loss_per_km)
 
 
 def attenuation_per_km(fiber: Fiber, frequency_thz: Float[Array, " waves"]) -> Float[Array, " waves"]:

@@ -15,7 +15,7 @@ from jaxisrs.raman.solver import SolvedSpan
 def raman_ase(solved: SolvedSpan) -> Float[Array, " channels"]:
     """B ∫ s(z)/P(z) dz, for the spontaneous emission s."""
     channels = solved.channels
-    emission = solved.medium.for_targets(slice(channels.count)).noise_w_per_thz_km(solved.power_w)
+    emission = solved.medium.noise_w_per_thz_km(solved.power_w)[..., : channels.count]
     at_input_w = solved.grid.integral(emission * jnp.exp(-solved.log_rho)) * channels.symbol_rate_gbd / 1e3
     return at_input_w * from_db(30 + solved.span.connector_in_db - solved.launch_dbm)
 

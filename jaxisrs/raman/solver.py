@@ -20,7 +20,7 @@ from jaxisrs.link.numbers import Leaf
 from jaxisrs.link.stacking import PackedSpan
 from jaxisrs.numerics.arrays import from_db, is_single, matmul
 from jaxisrs.numerics.fixed_point import anderson, with_implicit_derivative
-from jaxisrs.raman.gathering import every_few, gather
+from jaxisrs.raman.gathering import GatheredMedium, medium_for
 from jaxisrs.raman.grid import Field, Grid, chain_pieces, make_grid
 from jaxisrs.raman.medium import Medium, Waves
 
@@ -36,8 +36,6 @@ _LEAST_STRIDE = 1 / 256
 _LARGEST_MOVE = 3.0  # in nepers
 _PUMP_PASSES = 3  # of the pumps alone, within each pass of all the waves
 _LARGEST_PUMP_MOVE = 1.0  # in each of those, where nothing corrects an overshoot
-_CHECKED_CHANNELS = 24
-_GATHERING_SAFETY = 2.0  # for the channels between those, and for how the waves pass an error on
 
 
 class SolvedSpan(NamedTuple):
@@ -45,7 +43,7 @@ class SolvedSpan(NamedTuple):
     channels: Channels
     launch_dbm: Float[Array, " channels"]  # before the connector; a dark channel has its probe's
     waves: Waves
-    medium: Medium
+    medium: Medium | GatheredMedium
     grid: Grid
     log_gain: Field
     error_db: Float[Array, ""]  # infinite where the relaxation failed
@@ -75,22 +73,20 @@ def solve(
 ) -> SolvedSpan:
     """The error is that of the pumps and the `judged` channels."""
     waves = Waves.entering(span, jnp.asarray(channels.frequency_thz), jnp.where(lit, from_db(launch_dbm - 30), 0))
-    gathering = gather(waves.frequency_thz, channels.count, node_count)
-    source_thz = gathering.source_thz if gathering else waves.frequency_thz
-    medium = Medium.of(span, source_thz, waves.frequency_thz)._replace(gathering=gathering)
+    medium = medium_for(span, channels, waves.frequency_thz, node_count)
     entering_w = jnp.stack([jnp.sum(waves.launch_w * way) for way in (waves.forward, ~waves.forward)])
     grid = make_grid(span, span.raman_peak_per_w_km * entering_w, node_count)
-    equations = _Equations(grid, waves, medium, waves.from_entry(-medium.log_loss(grid)))
+    equations = _Equations(grid, waves, medium, waves.from_entry(-grid.log_loss(medium.loss_per_km)))
     pump_count = len(span.forward)
     is_judged = jnp.concatenate([jnp.broadcast_to(judged, channels.count), span.has_pump])
 
     def integrate() -> tuple[Field, Float[Array, ""]]:
         relaxed, settled = _relax(equations, pump_count)
         log_gain = _shoot(equations, relaxed)
-        error = jnp.max(jnp.where(is_judged, jnp.abs(log_gain - relaxed), 0))
-        if gathering:
-            error += _gathering_error(equations, span, log_gain, is_judged)
-        error_db = DB_PER_NEPER * error
+        errors = jnp.abs(log_gain - relaxed)
+        if isinstance(medium, GatheredMedium):
+            errors = errors.at[..., : channels.count].add(medium.log_gain_error(grid, equations.power_w(log_gain)))
+        error_db = DB_PER_NEPER * jnp.max(jnp.where(is_judged, errors, 0))
         is_found = settled & jnp.all(jnp.isfinite(log_gain))
         # A failed solve goes on with a finite profile, which keeps NaN out of a masked gradient.
         return jnp.where(is_found, log_gain, jnp.minimum(equations.passive, 0)), jnp.where(is_found, error_db, jnp.inf)
@@ -104,7 +100,7 @@ class _Equations(NamedTuple):
 
     grid: Grid
     waves: Waves
-    medium: Medium
+    medium: Medium | GatheredMedium
     passive: Field  # the log gain with no Raman effect
 
     def power_w(self, log_gain: Field) -> Field:
@@ -115,19 +111,6 @@ class _Equations(NamedTuple):
 
     def image(self, log_gain: Field) -> Field:
         return self.log_gain(self.medium.gain_per_km(self.power_w(log_gain)))
-
-
-def _gathering_error(
-    equations: _Equations, span: PackedSpan, log_gain: Field, is_judged: Bool[Array, " waves"]
-) -> Float[Array, ""]:
-    """How far the pumps and some channels would move if every wave acted on them from its own frequency."""
-    grid, waves, medium, _ = equations
-    channel_count = len(is_judged) - len(span.forward)
-    checked = every_few(channel_count // _CHECKED_CHANNELS, channel_count, len(is_judged))
-    exact = Medium.of(span, waves.frequency_thz, waves.frequency_thz[checked])
-    power_w = equations.power_w(log_gain)
-    moves = grid.running_integral(exact.gain_per_km(power_w) - medium.gain_per_km(power_w)[..., checked])
-    return _GATHERING_SAFETY * jnp.max(jnp.where(is_judged[checked], jnp.abs(moves), 0))
 
 
 class _Continuation(NamedTuple):
@@ -192,8 +175,9 @@ def _sweep(equations: _Equations, pump_count: int, pump_passes: Array, log_gain:
 def _settled_pumps_w(equations: _Equations, own: slice, power_w: Field, log_gain: Field, passes: Array) -> Field:
     """The pumps' powers after a few passes of their own, in which the channels stand still."""
     waves = Waves(*(leaf[own] for leaf in equations.waves))
-    medium = equations.medium.for_targets(own)
-    pumps = _Equations(equations.grid, waves, medium.from_pumps(len(waves.forward)), equations.passive[..., own])
+    count = len(waves.forward)
+    medium = equations.medium.on_pumps(count)
+    pumps = _Equations(equations.grid, waves, medium.from_pumps(count), equations.passive[..., own])
     start_per_km = medium.gain_per_km(power_w)
 
     def update(_: Array, log_gain: Field) -> Field:

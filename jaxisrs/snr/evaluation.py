@@ -3,6 +3,7 @@
 import reprlib
 import warnings
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,7 +29,7 @@ from jaxisrs.nli.formats import bits_per_symbol
 from jaxisrs.nli.integral import Integral
 from jaxisrs.nli.model import AbstractNli, LineModel, OwnModel
 from jaxisrs.numerics.arrays import fresh, from_db, standard_promotion, to_db
-from jaxisrs.numerics.compiling import is_staging, quick_jit
+from jaxisrs.numerics.compiling import is_staging, optimization_level, quick_jit
 from jaxisrs.numerics.failures import nan_unless
 from jaxisrs.snr.result import Result, without_filler
 from jaxisrs.snr.validity import SpanFlags, find_warnings, span_flags, warning_sentences
@@ -122,8 +123,8 @@ def evaluate(
     Examples:
         >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
         >>> link = ji.Link(channels, ji.Span("ssmf", 80, repeat=10, amplifier=ji.Amplifier(5)))
-        >>> print(ji.evaluate(link).snr_db.min().round(1))
-        18.9
+        >>> print(f"{ji.evaluate(link).snr_db.min():.1f} dB")
+        18.9 dB
     """
     model = Model(nli, coherent, gap_db, droop)
     result = evaluate_with(expect("link", link, Link), model, throw, nodes, profile, may_be_masked=True)
@@ -161,7 +162,8 @@ def evaluate_with(
     if rounds and profile is None:
         packed = with_idle_stages(packed)
     compute = partial(_evaluate, within_ranges(packed) if may_be_masked else packed, model, measured, valid)
-    result = refine(packed, compute, nodes, throw, node_counts, model.nli._name)
+    with nullcontext() if model.nli._is_span_by_span else optimization_level(1):
+        result = refine(packed, compute, nodes, throw, node_counts, model.nli._name)
     return without_filler(result, link.channels.count, len(link.spans)) if rounds else result
 
 

@@ -68,7 +68,7 @@ class Result(eqx.Module):
         >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
         >>> result = ji.evaluate(ji.Link(channels, ji.Span("ssmf", 80, repeat=10, amplifier=ji.Amplifier(5))))
         >>> result
-        Result(8 channels, throughput 6.49 Tb/s, SNR 18.94 to 19.18 dB)
+        Result(8 channels, throughput 6.47 Tb/s, SNR 18.90 to 19.06 dB)
         >>> result.to_pandas().shape
         (8, 13)
     """

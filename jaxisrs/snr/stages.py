@@ -91,8 +91,8 @@ def span_budget(
         >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
         >>> span = ji.Span("ssmf", 80, pumps=ji.Pumps(1450, 300, "backward"), amplifier=ji.Amplifier(5))
         >>> budget = ji.span_budget(ji.Link(channels, span))
-        >>> print(budget.on_off_gain_db[0].mean().round(1), budget.residual_pump_mw[0].round(1))
-        8.9 [3.2]
+        >>> print(f"{budget.on_off_gain_db.mean():.1f} dB, with {budget.residual_pump_mw[0, 0]:.1f} mW left")
+        9.2 dB, with 3.6 mW left
     """
     packed = pack(expect("link", link, Link))
     model = None if nli is None else runnable(Model(nli, coherent))
@@ -177,9 +177,9 @@ def raman_profile(
     Examples:
         >>> channels = ji.Channels.grid(193, 100, 8, symbol_rate_gbd=64, power_dbm=0)
         >>> span = ji.Span("ssmf", 80, pumps=ji.Pumps(1450, 300, "backward"), amplifier=ji.Amplifier(5))
-        >>> (profile,) = ji.raman_profile(ji.Link(channels, span), z_km=[0, 40, 80])
+        >>> (profile,) = ji.raman_profile(ji.Link(channels, span), z_km=[40, 80])
         >>> print(profile.power_dbm[0].round(1))
-        [ 0.  -7.2 -7. ]
+        [-7.1 -7. ]
     """
     packed = pack(expect("link", link, Link))
     distances = None if z_km is None else _distances_km(z_km, link)

@@ -183,8 +183,7 @@ def find_warnings(
         "modulation_format": nli.format_error > _FORMAT_SHARE_OF_NOISE * noise,
         "egn_error": nli.numerical_error > _NUMERICAL_SHARE * nli.total,
     }
-    stacked = jnp.stack(list(flags.values())) & counted
-    return Warnings(**dict(zip(flags, jnp.unstack(stacked), strict=True)), _curves=jnp.any(curves, axis=1))
+    return Warnings(**{cause: flag & counted for cause, flag in flags.items()}, _curves=jnp.any(curves, axis=1))
 
 
 def warning_sentences(warnings: Warnings, frequency_thz: Float[Array | np.ndarray, " channels"]) -> list[str]:

@@ -64,8 +64,8 @@ def test_amplifier_settings_move_to_where_no_step_gains_and_are_saved(tmp_path):
     best = ji.load(tmp_path / "best.toml").link
     first, second = best.spans[0].amplifiers
     rows = [row.split() for row in done.stdout.splitlines()]
-    assert ["spans", "1-2", "1", "gain_db", f"{first.gain_db:.2f}", "14.00"] in rows
-    assert ["span", "1", "2", f"{best.channels.power_dbm[-1]:.2f}", "flat"] in [row[:5] for row in rows]
+    assert ["spans[0]", "1", "gain_db", f"{first.gain_db:.2f}", "14.00"] in rows
+    assert ["2", f"{best.channels.power_dbm[-1]:.2f}", "flat"] in [row[-5:-2] for row in rows]
     assert (first.tilt_db, second.output_dbm, second.tilt_range_db) == (0, 6, (-4, 4))
     assert "output_range_dbm = 6  amplifier 2 of spans[0]" in done.stdout
 

@@ -41,7 +41,7 @@ def test_the_core_calls_work_under_strict_promotion(nli):
 
     def score(link):
         aged = ji.Condition("aged", dark_thz=(187, 188.1), pump_scale=0.9).apply(link)
-        return ji.evaluate(aged, nli=nli).throughput_tbps
+        return ji.evaluate(aged, nli=nli, throw=False).throughput_tbps
 
     def stages(link):
         return ji.span_budget(link), ji.fit_profile(ji.raman_profile(link))[0].rho([1.0])

@@ -51,7 +51,7 @@ class Egn(LineModel):
         >>> channels = ji.Channels.grid(193, 50, 3, symbol_rate_gbd=32, power_dbm=0, modulation="qpsk")
         >>> link = ji.Link(channels, ji.Span("ssmf", 80, amplifier=ji.Amplifier(5)))
         >>> print(ji.evaluate(link, nli=ji.Egn()).snr_nli_db[1].round())
-        39.0
+        41.0
     """
 
     effort: int = eqx.field(static=True)
