@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 DISAGREES = 1
 
+_TIMED_POINTS = 1024
 _COMPARED_POINTS = 4
 # By whether the precision is float64: the most that an SNR may differ in dB, and a gradient as a share of its size.
 _TOLERANCES = {True: (1e-4, 1e-4), False: (0.05, 0.01)}
@@ -32,7 +33,7 @@ def check_device(nli: NliOption = None) -> None:
         model = (nli or Nli.CLOSED_FORM).value
         link = ji.example("scl-backward").link
         own_mw = np.asarray(link.pump_powers_mw)
-        count = _COMPARED_POINTS if nli is Nli.EGN else 1024
+        count = _COMPARED_POINTS if nli is Nli.EGN else _TIMED_POINTS
         points_mw = own_mw * np.random.default_rng(0).uniform(0.5, 1.2, (count, len(own_mw)))
         if jax.default_backend() == "cpu":
             note("warning: JAX has found no GPU, so this checks the CPU against itself. Install jaxisrs[cuda] for one.")

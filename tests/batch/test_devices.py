@@ -35,9 +35,12 @@ def lowered(function, *arguments, platform="cuda"):
     return jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
 
 
-@pytest.mark.parametrize("model", ["closed-form", pytest.param("integral", marks=pytest.mark.slow)])
+@pytest.mark.interface
+@pytest.mark.parametrize(
+    "model", ["closed-form", *(pytest.param(each, marks=pytest.mark.slow) for each in ("integral", "egn"))]
+)
 def test_value_gradient_and_batch_lower_for_cuda_with_no_host_callback(model):
-    nli = ji.Integral().prepare(LINK) if model == "integral" else ji.ClosedForm()
+    nli = ji.Integral().prepare(LINK) if model == "integral" else model
     task, mesh = (LINK, runnable(ji.Model(nli))), Mesh(np.array(jax.devices()[:1]), ("devices",))
 
     def throughput(mw):

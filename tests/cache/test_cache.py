@@ -46,6 +46,7 @@ def program(tmp_path, monkeypatch):
     return Program(tmp_path)
 
 
+@pytest.mark.interface
 def test_a_stored_program_is_loaded_and_not_compiled(program):
     assert (program(), program(), program.compilations) == (2, 2, 1)
     assert (program("another key"), program.compilations) == (2, 2)
@@ -133,6 +134,7 @@ FILES = {
 }
 
 
+@pytest.mark.interface
 @pytest.mark.parametrize(
     ("folder", "most_bytes", "removed"),
     [

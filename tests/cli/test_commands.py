@@ -35,6 +35,7 @@ def line(tmp_path):
     return path
 
 
+@pytest.mark.interface
 @pytest.mark.parametrize("words", [["--help"], ["snr", "--help"], ["example", "c-band"]])
 def test_help_and_example_import_no_jax(words):
     done = run_python("-X", "importtime", "-m", "jaxisrs", *words)
@@ -73,6 +74,7 @@ def test_json_is_the_result_in_rising_frequency_with_null_for_what_is_not_finite
         assert report["channels"][key] == [x if np.isfinite(x) else None for x in getattr(result, key).tolist()]
 
 
+@pytest.mark.interface
 def test_csv_and_the_table_say_what_json_says(line, tmp_path):
     for name in ("out.json", "out.csv"):
         assert run("snr", line, "--output", tmp_path / name).stdout == ""
@@ -142,6 +144,7 @@ def test_an_output_that_will_not_do_is_refused(line, output, message):
     assert message in done.stderr
 
 
+@pytest.mark.interface
 def test_a_wrong_option_is_bad_input(line):
     assert run("snr", line, "--nli", "exact").exit_code == 2
 

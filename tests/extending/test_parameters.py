@@ -38,6 +38,7 @@ def test_a_wrong_change_is_refused(where, message):
         PUMPED.with_value(where, -1)
 
 
+@pytest.mark.interface
 @pytest.mark.parametrize("transform", [lambda function: function, jax.jit])
 @pytest.mark.parametrize("key", ["power_dbm", "transceiver_snr_db"])
 def test_tree_at_reaches_the_fields_that_read_as_infinite(key, transform):

@@ -36,6 +36,7 @@ def masked_gradient(pump_mw, draws):
     return jax.vmap(of_draw)(draws).sum()
 
 
+@pytest.mark.interface
 @pytest.mark.parametrize("fault", BAD_DRAWS)
 def test_a_masked_failure_leaves_the_gradient_of_the_others(fault):
     pump_mw = jnp.array([250.0, 150.0, 100.0])
@@ -55,6 +56,7 @@ def test_a_failure_that_is_not_masked_has_a_nan_derivative(differentiate, reduce
     assert np.isnan(slopes).tolist() == [False, True]
 
 
+@pytest.mark.interface
 def test_lbfgs_takes_a_whole_link_with_dark_channels_and_ideal_transceivers():
     link = small_link(power_dbm=[3, -np.inf, 3, 3, 3, 3, 3, 3], amplifier={"max_output_dbm": np.inf})
     assert all_finite(link)
