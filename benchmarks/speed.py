@@ -22,15 +22,16 @@ from batch import print_rates
 
 import jaxisrs as ji
 from jaxisrs.line.packing import pack
-from jaxisrs.line.propagation import propagate
-from jaxisrs.nli.dispersion import span_geometry
 from jaxisrs.nli.exponentials import Target
 from jaxisrs.nli.profile_fit import fit_exponentials
+from jaxisrs.nli.span_view import UniformSpan
 from jaxisrs.numerics.arrays import pick
 from jaxisrs.numerics.compiling import _OLDER_GENERATOR, _is_known
-from jaxisrs.raman.medium import make_waves
+from jaxisrs.raman.gathering import medium_for
+from jaxisrs.raman.noise import double_rayleigh, raman_ase
 from jaxisrs.raman.solver import solve
 
+NODES = 33
 FORMULA_COPIES = 32
 OLDER_GENERATOR = dict(filter(_is_known, _OLDER_GENERATOR))  # as `evaluate` compiles on a CPU
 MODELS = {"ClosedForm": (ji.ClosedForm(), False), "prepared Integral": (ji.Integral(), True)}  # and whether to prepare
@@ -86,25 +87,22 @@ def pump_gradient(link, nli):
     return jax.value_and_grad(lambda mw: value(link.with_pump_powers(mw), nli).throughput_tbps)(link.pump_powers_mw)
 
 
-def first_crossing(link):
-    return pick(propagate(jax.tree.map(jax.numpy.asarray, pack(link)), 33).crossing, 0)
+def first_span(line):
+    return solve(pick(line.spans, 0), line.channels, line.launch_dbm[0], line.lit, NODES)
 
 
-def fitted_profile(crossing):
-    grid = crossing.solution.grid
-    rho = jax.numpy.exp(crossing.log_rho[0])
-    target = Target(grid.z_km[0] / grid.length_km, grid.weight_km[0] / grid.length_km, rho)
+def fitted_profile(solved):
+    grid = solved.grid
+    target = Target(grid.z_km[0] / grid.length_km, grid.weight_km[0] / grid.length_km, jax.numpy.exp(solved.log_rho[0]))
     return fit_exponentials(target, grid.length_km, 3)
 
 
-def formulas(line, fitted):
+def formulas(solved, fitted):
     """From the fitted profiles to each channel's NLI."""
-    span = pick(line.spans, 0)
-    overlaps = ji.ClosedForm()._formulas(span_geometry(line, span), fitted)
-    density = (10 ** (span.power_dbm / 10 - 3) / line.bandwidth_thz) ** 2
-    xpm = 2 * (overlaps.cross * (1 - jax.numpy.eye(len(density)))) @ density
-    gamma_per_w_km = pick(span.fibers, 0).gamma_per_w_km.at(line.channels.frequency_thz)
-    return 16 / 27 * gamma_per_w_km**2 * (overlaps.own * density + xpm)
+    span = UniformSpan.of(solved)
+    integrals = ji.ClosedForm()._formulas(span.geometry, fitted)
+    xpm = (span.pair_strength * integrals.cross) @ jax.numpy.ones_like(integrals.own)
+    return span.strength * span.density_w_thz**2 * integrals.own + xpm
 
 
 def print_ratios(link):
@@ -112,11 +110,12 @@ def print_ratios(link):
 
     gnpy = GnpySpan(link)
     models = {"ClosedForm": ji.ClosedForm(), "prepared Integral": ji.Integral().prepare(link)}
-    fitted = jax.jit(lambda link: fitted_profile(first_crossing(link)))(link)
+    solved = jax.jit(first_span)(pack(link))
+    fitted = jax.jit(fitted_profile)(solved)
     calls = {method: partial(gnpy.raman, method) for method in ("numerical", "perturbative")}
-    calls |= {"analytic": gnpy.nli_function("gn_model_analytic"), "formula": compiled(formulas, pack(link), fitted)[0]}
+    calls |= {"analytic": gnpy.nli_function("gn_model_analytic"), "formula": compiled(formulas, solved, fitted)[0]}
     # The formula is only ever part of a larger program, and a call of its own takes longer to start than to compute.
-    copies = jax.tree.map(lambda leaf: np.stack([leaf] * FORMULA_COPIES), (pack(link), fitted))
+    copies = jax.tree.map(lambda leaf: np.stack([leaf] * FORMULA_COPIES), (solved, fitted))
     calls["in a loop"] = compiled(lambda copies: jax.lax.map(lambda copy: formulas(*copy), copies), copies)[0]
     for name, nli in models.items():
         calls[name], calls[name, "gradient"] = (compiled(each, link, nli)[0] for each in (value, value_and_gradient))
@@ -142,10 +141,10 @@ def print_ratios(link):
     row("The NLI formula, as a call of its own", ms["formula"])
     formula_ms = ms["in a loop"] / FORMULA_COPIES
     verdicts = [row("The NLI formula, inside a program", formula_ms, ms["analytic"] / formula_ms, least=5)]
-    for name, least in zip(models, (100, 300), strict=True):
+    for name, least in zip(models, (450, 550), strict=True):
         verdicts.append(row(f"The whole link, {name}", ms[name], baseline_ms / ms[name], least))
         both_ms = ms[name, "gradient"]
-        verdicts.append(row("  with its gradient, against the value", both_ms, both_ms / ms[name], most=5))
+        verdicts.append(row("  with its gradient, against the value", both_ms, both_ms / ms[name], most=3))
 
     print(f"The whole link, Integral unprepared: {run_s(value, link, ji.Integral()) * 1e3:.1f} ms")
     print(f"Integral().prepare: {best_s(ji.Integral().prepare, link) * 1e3:.0f} ms")
@@ -159,18 +158,17 @@ def print_ratios(link):
 
 
 def print_stages(link):
-    def waves(line):
-        span = pick(line.spans, 0)
-        return make_waves(span, line.channels.frequency_thz, 10 ** (span.power_dbm / 10 - 3))
-
     line = pack(link)
-    crossing = jax.jit(first_crossing)(link)
+    solved = jax.jit(first_span)(line)
     stages = {
-        "coupling": (waves, line),
-        "Raman solve": (lambda line, waves: solve(pick(line.spans, 0), waves, 33), line, jax.jit(waves)(line)),
-        "both, with noise and depletion": (first_crossing, link),
-        "fit": (fitted_profile, crossing),
-        "formulas": (formulas, line, jax.jit(fitted_profile)(crossing)),
+        "coupling": (
+            lambda solved: medium_for(solved.span, solved.channels, solved.waves.frequency_thz, NODES),
+            solved,
+        ),
+        "Raman solve, with the coupling": (lambda line: first_span(line).log_gain, line),
+        "ASE and double Rayleigh": (lambda solved: (raman_ase(solved), double_rayleigh(solved)), solved),
+        "fit": (fitted_profile, solved),
+        "formulas": (formulas, solved, jax.jit(fitted_profile)(solved)),
     }
     print("Stages on their own:", ", ".join(f"{name} {run_s(*call) * 1e3:.2f} ms" for name, call in stages.items()))
 
@@ -223,30 +221,33 @@ def denser(link, times):
     return ji.Link(channels, [span.replace(amplifier=span.amplifiers[0]) for span in link.spans])
 
 
+def line_cost(link, span_count):
+    """Seconds for `evaluate` outside `jit`, on so many unlike spans, and the process's peak memory in GiB."""
+    spans = [link.spans[0].replace(length_km=60 + index / 50, repeat=1) for index in range(span_count)]
+    return best_s(value, link.replace(spans=spans), ji.ClosedForm()), peak_gib()
+
+
 def print_growth(link):
-    count = link.channels.count
-    span = link.spans[0]
-    verdicts = []
-    for name, model in MODELS.items():
-        costs = print_costs({f"{name}, {count * n} channels": (denser(link, n), *model) for n in (1, 3, 10)})
-        powers = np.log10(costs[-1] / costs[0])[[1, 3, 4]]
-        verdicts.append(powers.max() <= 2 and costs[-1, 4] < 4)
-        print(
-            "  value N^{:.2f}, gradient N^{:.2f}, memory N^{:.2f}".format(*powers), "holds" if verdicts[-1] else "FAILS"
-        )
-    lines = {
-        "one span": [span.replace(repeat=1)],
-        "one span, repeat = 40": [span.replace(repeat=40)],
-        "40 unlike spans": [span.replace(length_km=60 + n, repeat=1) for n in range(40)],
-    }
-    costs = print_costs({name: (link.replace(spans=spans), ji.ClosedForm()) for name, spans in lines.items()})
-    ratios = (costs[2] / costs[0])[[0, 2]]
-    verdicts.append(ratios.max() <= 2)
-    print(
-        "  40 spans compile in {:.2f}× and {:.2f}× the time of one".format(*ratios),
-        "holds" if verdicts[-1] else "FAILS",
-    )
-    return all(verdicts)
+    solves_s = {}
+    for times in (1, 3, 10, 15):
+        line = pack(denser(link, times))
+        solves_s[line.channels.count] = run_s(lambda line: first_span(line).log_gain, line)
+    print("The Raman solve:", ", ".join(f"{count} channels {each * 1e3:.1f} ms" for count, each in solves_s.items()))
+    verdicts = [is_linear(solves_s)]
+
+    lines_s = {}
+    for span_count in (10, 100, 300, 1000):
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            lines_s[span_count], gib = fresh.submit(line_cost, link, span_count).result()
+        print(f"{span_count} unlike spans: {lines_s[span_count] * 1e3:.0f} ms, {gib:.2f} GiB", flush=True)
+    return all([*verdicts, is_linear(lines_s)])
+
+
+def is_linear(times_s):
+    """By the power of the size that fits best, with room for the machine's noise."""
+    power = np.polyfit(np.log(list(times_s)), np.log(list(times_s.values())), 1)[0]
+    print(f"  the time grows as the size to the power {power:.2f}: {'holds' if power <= 1.1 else 'FAILS'}")
+    return power <= 1.1
 
 
 PARTS = {

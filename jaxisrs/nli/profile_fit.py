@@ -81,7 +81,7 @@ def _levenberg_marquardt(target: Target, start: LogRates, steps: int) -> Exponen
     import optax
 
     optimizer = optax.chain(
-        optax.GradientTransformationExtraArgs(optax.init_empty_state, _newton_move), optax.clip(_LARGEST_MOVE)
+        optax.GradientTransformationExtraArgs(optax.identity().init, _newton_move), optax.clip(_LARGEST_MOVE)
     )
 
     @partial(jax.checkpoint, prevent_cse=False)  # for a gradient, repeating a step costs less than storing its parts
