@@ -24,7 +24,9 @@ gc.set_threshold(200_000)
 # Most tests need no optimized code, and it takes five times as long to compile.
 _QUICK = {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 if jax.__version_info__ < (0, 11):  # XLA exits on a flag that it does not know
-    _QUICK["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+    # The workers keep every core busy, and a program in one part takes fewer memory maps.
+    _FLAGS = " --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    _QUICK["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + _FLAGS
 os.environ.update(_QUICK)
 jax.config.update("jax_disable_most_optimizations", True)
 

@@ -17,6 +17,7 @@ from jaxisrs.nli.model import PaperModel
 from jaxisrs.nli.profile_fit import Optimizer, checked_steps, fit_exponentials
 from jaxisrs.nli.span_view import Integrals, UniformSpan
 from jaxisrs.numerics.arrays import arctan_of_ratio, for_any_member, matmul, spread_over_rows
+from jaxisrs.numerics.compiling import quick_jit
 from jaxisrs.numerics.interpolation import interpolate_even
 
 _LAGS = 14
@@ -66,6 +67,7 @@ class ClosedForm(PaperModel):
             spliced = spliced._replace(sound_own=spliced.own)
         return jax.tree.map(partial(jnp.where, span.spliced.has_joints), spliced, integrals)
 
+    @quick_jit
     def _formulas(self, geometry: Geometry, fitted: Exponentials) -> Integrals:
         correlation = fitted.autocorrelation(_LAGS)
         return Integrals(spm_integral(geometry, correlation), xpm_integral(geometry, fitted, correlation[0]))

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxisrs.nli.span_view import Integrals, UniformSpan
 from jaxisrs.numerics.arrays import divide, matmul
+from jaxisrs.numerics.compiling import quick_jit
 
 # Of the frequency pairs in two channels, the share that mixes with a third channel into the one under test.
 _MIXING_OVERLAP = 0.75
@@ -30,6 +31,7 @@ class ErrorEstimates(NamedTuple):
         return cls(*[jnp.zeros_like(like)] * len(cls._fields))
 
 
+@quick_jit
 def estimate_errors(
     span: UniformSpan, integrals: Integrals, pairs: Float[Array, "channels channels"]
 ) -> ErrorEstimates:

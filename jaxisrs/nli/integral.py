@@ -64,6 +64,7 @@ def lag_weights(geometry: Geometry, lag_count: int) -> Float[Array, "channels la
     return _for_each_interferer(geometry, contract, _NODES_AT_ONCE // 8)
 
 
+@quick_jit
 def integrals(geometry: Geometry, correlation: Float[Array, "lags channels"]) -> Float[Array, "channels channels"]:
     """I, indexed [i, k], from R/L. Summing over the lags first leaves one small table for each interferer."""
     tables = matmul(correlation.T, sine_table(len(correlation)).T)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from jaxisrs.numerics import chebyshev
 from jaxisrs.numerics.arrays import cached_table, gauss, matmul
 from jaxisrs.numerics.chebyshev import Grading
+from jaxisrs.numerics.compiling import quick_jit
 from jaxisrs.numerics.interpolation import interpolate_even
 from jaxisrs.raman.grid import Grid
 
@@ -73,6 +74,7 @@ def _spm_table(count: int) -> Float[np.ndarray, "rows lags"]:
     return on_rows @ sine_table(count)
 
 
+@quick_jit
 def autocorrelation(
     grid: Grid, log_rho: Float[Array, "pieces nodes channels"], lag_count: int
 ) -> Float[Array, "lags channels"]:

@@ -48,6 +48,7 @@ def checked_steps(optimizer: object, steps: object, default: int) -> int:
     return default if optimizer is None else _OTHER_OPTIMIZER_STEPS
 
 
+@quick_jit
 def fit_exponentials(
     target: Target, length_km: Float[Array, ""], steps: int, optimizer: "Optimizer | None" = None
 ) -> Exponentials:

@@ -98,7 +98,10 @@ def _is_users_module(kind: type) -> bool:
 
 
 def quick_jit(function: Function) -> Function:
-    """Compile a function of positional arguments. Arrays and floats in them are traced, and all else is static."""
+    """Compile a function of positional arguments. Arrays and floats in them are traced, and all else is static.
+
+    Inside a larger program it is only traced, once for each shape. Other programs then reuse that, and its derivative.
+    """
     # A closure may hold anything, so only the package's plain functions are stored.
     name = f"{function.__module__}.{function.__qualname__}"
     is_storable = name.startswith("jaxisrs.") and "<" not in name

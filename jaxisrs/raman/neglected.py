@@ -8,6 +8,7 @@ from jaxisrs.constants import DB_PER_NEPER
 from jaxisrs.link import Fiber
 from jaxisrs.link.curve import values_of
 from jaxisrs.numerics.arrays import for_any_member, matmul
+from jaxisrs.numerics.compiling import quick_jit
 from jaxisrs.raman.grid import piecewise_product
 from jaxisrs.raman.medium import Medium, beta2_ps2_km
 from jaxisrs.raman.solver import SolvedSpan
@@ -20,6 +21,7 @@ _ZERO_REACH_THZ = 0.3  # about 2 nm, by which a real fiber's zero of dispersion 
 _WEAKEST_PUMP_W = 0.005
 
 
+@quick_jit
 def ase_depletion_db(solved: SolvedSpan) -> Float[Array, " channels"]:
     """The largest change in each channel's power that noise would cause, to first order, or 0 where that is slight."""
     may_matter = for_any_member(_rough_depletion_db(solved) > _SLIGHT_DB)
@@ -66,6 +68,7 @@ def _probed_depletion_db(solved: SolvedSpan) -> Float[Array, " channels"]:
     return DB_PER_NEPER * jnp.max(jnp.abs(direct + indirect), axis=(0, 1))[: solved.channels.count]
 
 
+@quick_jit
 def matched_to_a_pump(solved: SolvedSpan) -> Bool[Array, " channels"]:
     """The channels whose mean frequency with a forward pump lies near a zero of the dispersion.
 

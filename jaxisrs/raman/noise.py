@@ -8,10 +8,12 @@ from jaxtyping import Array, Float
 from jaxisrs.link.curve import at_frequency
 from jaxisrs.numerics import chebyshev
 from jaxisrs.numerics.arrays import from_db, gauss, matmul
+from jaxisrs.numerics.compiling import quick_jit
 from jaxisrs.raman.grid import chain_pieces, in_each_piece
 from jaxisrs.raman.solver import SolvedSpan
 
 
+@quick_jit
 def raman_ase(solved: SolvedSpan) -> Float[Array, " channels"]:
     """B ∫ s(z)/P(z) dz, for the spontaneous emission s."""
     channels = solved.channels
@@ -20,6 +22,7 @@ def raman_ase(solved: SolvedSpan) -> Float[Array, " channels"]:
     return at_input_w * from_db(30 + solved.span.connector_in_db - solved.launch_dbm)
 
 
+@quick_jit
 def double_rayleigh(solved: SolvedSpan) -> Float[Array, " channels"]:
     """∫ κ(z) ρ(z)² ∫₀ᶻ κ(z') ρ(z')⁻² dz' dz."""
     grid = solved.grid

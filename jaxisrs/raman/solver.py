@@ -19,6 +19,7 @@ from jaxisrs.link import Channels
 from jaxisrs.link.numbers import Leaf
 from jaxisrs.link.stacking import PackedSpan
 from jaxisrs.numerics.arrays import from_db, is_single, matmul
+from jaxisrs.numerics.compiling import quick_jit
 from jaxisrs.numerics.fixed_point import anderson, with_implicit_derivative
 from jaxisrs.raman.gathering import GatheredMedium, medium_for
 from jaxisrs.raman.grid import Field, Grid, chain_pieces, make_grid
@@ -63,6 +64,7 @@ class SolvedSpan(NamedTuple):
         return DB_PER_NEPER * self.log_rho[-1, -1] - self.span.connector_in_db - self.span.connector_out_db
 
 
+@quick_jit
 def solve(
     span: PackedSpan,
     channels: Channels,
