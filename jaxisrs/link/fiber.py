@@ -105,55 +105,21 @@ def _curve(value: Float[np.ndarray, " points"]) -> Curve:
     return Curve(wavelength_nm=_WAVELENGTH_NM, value=np.round(value, 6))
 
 
+_PRESET_NAMES = ("ssmf", "pscf", "nzdsf", "dsf")
+_FIGURES = {
+    "loss_db_km": (0.2, 0.16, 0.21, 0.22),
+    "scattering_db_km_um4": (0.93, 0.78, 1.02, 1.08),
+    "water_peak_db_km": (0.03, 0.08, 0.05, 0.3),
+    "dispersion_ps_nm_km": (16.7, 20.5, 4.3, 0.0),
+    "slope_ps_nm2_km": (0.058, 0.06, 0.085, 0.075),
+    "effective_area_um2": (80.0, 125.0, 72.0, 50.0),
+    "area_exponent": (1.46, 1.1, 2.8, 2.6),
+    "nonlinear_index_m2_w": (2.6e-20, 2.2e-20, 2.7e-20, 2.7e-20),
+    "raman_peak_per_w_km": (0.39, 0.22, 0.5, 0.72),
+    "rayleigh_per_km": (7e-5, 4e-5, 9e-5, 1.3e-4),
+}
 PRESETS = {
-    "ssmf": Preset(
-        loss_db_km=0.2,
-        scattering_db_km_um4=0.93,
-        water_peak_db_km=0.03,
-        dispersion_ps_nm_km=16.7,
-        slope_ps_nm2_km=0.058,
-        effective_area_um2=80.0,
-        area_exponent=1.46,
-        nonlinear_index_m2_w=2.6e-20,
-        raman_peak_per_w_km=0.39,
-        rayleigh_per_km=7e-5,
-    ),
-    "pscf": Preset(
-        loss_db_km=0.16,
-        scattering_db_km_um4=0.78,
-        water_peak_db_km=0.08,
-        dispersion_ps_nm_km=20.5,
-        slope_ps_nm2_km=0.06,
-        effective_area_um2=125.0,
-        area_exponent=1.1,
-        nonlinear_index_m2_w=2.2e-20,
-        raman_peak_per_w_km=0.22,
-        rayleigh_per_km=4e-5,
-    ),
-    "nzdsf": Preset(
-        loss_db_km=0.21,
-        scattering_db_km_um4=1.02,
-        water_peak_db_km=0.05,
-        dispersion_ps_nm_km=4.3,
-        slope_ps_nm2_km=0.085,
-        effective_area_um2=72.0,
-        area_exponent=2.8,
-        nonlinear_index_m2_w=2.7e-20,
-        raman_peak_per_w_km=0.5,
-        rayleigh_per_km=9e-5,
-    ),
-    "dsf": Preset(
-        loss_db_km=0.22,
-        scattering_db_km_um4=1.08,
-        water_peak_db_km=0.3,
-        dispersion_ps_nm_km=0.0,
-        slope_ps_nm2_km=0.075,
-        effective_area_um2=50.0,
-        area_exponent=2.6,
-        nonlinear_index_m2_w=2.7e-20,
-        raman_peak_per_w_km=0.72,
-        rayleigh_per_km=1.3e-4,
-    ),
+    name: Preset(**{key: row[column] for key, row in _FIGURES.items()}) for column, name in enumerate(_PRESET_NAMES)
 }
 
 

@@ -1,5 +1,6 @@
 """What `evaluate` returns."""
 
+import dataclasses
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -15,21 +16,6 @@ from jaxisrs.snr.validity import Warnings, warning_sentences
 if TYPE_CHECKING:
     import pandas as pd
 
-CHANNEL_KEYS = (
-    "frequency_thz",
-    "wavelength_nm",
-    "launch_dbm",
-    "span_gain_db",
-    "snr_spm_db",
-    "snr_xpm_db",
-    "snr_nli_db",
-    "snr_ase_db",
-    "snr_drb_db",
-    "snr_trx_db",
-    "osnr_db",
-    "gsnr_db",
-    "snr_db",
-)
 # Most results have no finite value for these, so tables give them a column only where there is one.
 OCCASIONAL_KEYS = ("snr_fwm_db", "margin_db")
 _ROUNDING_DB = 0.005  # a margin that prints as 0.00 is met
@@ -138,6 +124,10 @@ class Result(eqx.Module):
         if not converged.ndim and (missed := shortfall(self)):
             parts.append(f"but {missed}")
         return ", ".join(parts)
+
+
+_FIELDS = [field.name for field in dataclasses.fields(Result)]
+CHANNEL_KEYS = tuple(_FIELDS[: _FIELDS.index("throughput_tbps")])
 
 
 def shortfall(result: Result) -> str:

@@ -24,13 +24,6 @@ _EFFORTS = (1, 2, 4, 8, 16)
 _UNRESOLVED_WEIGHT = 0.05
 
 
-class _Resolution(NamedTuple):
-    table_cells: int
-    spm_nodes: int
-    xpm_steps: int
-    batch_size: int  # the line decides how many batches sample its four-wave mixing
-
-
 class _Parts(NamedTuple):
     spm: Float[Array, " channels"]
     xpm: Float[Array, " channels"]
@@ -99,23 +92,14 @@ class Egn(LineModel):
         return Interference(parts.spm, parts.xpm, parts.fwm, ErrorEstimates.none(nothing), numerical_error=error)
 
     def _coherent_parts(self, medium: LineMedium, moments: Moments | None, may_mix: bool) -> _Parts:
-        resolution = _resolution(len(medium.lit), self.effort)
-        table = make_table(medium, resolution.table_cells, may_mix)
-        spm = self_interference(medium, table, moments, resolution.spm_nodes)
-        xpm = cross_interference(medium, table, moments, resolution.xpm_steps)
-        sampled = sample_mixing(medium, table, moments, resolution.batch_size, may_mix)
+        # Few channels can afford more points, and have fewer interferers over which errors cancel.
+        count = len(medium.lit)
+        factor = self.effort * (4 if count <= 16 else 2 if count <= 48 else 1)
+        table = make_table(medium, cell_count=1024 * factor, may_mix=may_mix)
+        spm = self_interference(medium, table, moments, node_count=4 * round(6 * factor**0.5))
+        xpm = cross_interference(medium, table, moments, step_count=128 * factor)
+        sampled = sample_mixing(medium, table, moments, batch_size=256 * factor, may_mix=may_mix)
         error = xpm.error + jnp.hypot(sampled.fwm_error, sampled.xpm_factor_error * xpm.value)
         if moments is not None:
             error += _UNRESOLVED_WEIGHT * table.unresolved * (spm + xpm.value)
         return _Parts(spm, xpm.value * sampled.xpm_factor, sampled.fwm, error)
-
-
-def _resolution(channel_count: int, effort: int) -> _Resolution:
-    """Few channels can afford more points, and have fewer interferers over which errors cancel."""
-    factor = effort * (4 if channel_count <= 16 else 2 if channel_count <= 48 else 1)
-    return _Resolution(
-        table_cells=1024 * factor,
-        spm_nodes=4 * round(6 * factor**0.5),
-        xpm_steps=128 * factor,
-        batch_size=256 * factor,
-    )
