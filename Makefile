@@ -6,7 +6,7 @@ INSTALL ?= $(BIN)/pip install --quiet
 # GNPy 3 needs Python 3.11 or 3.12. Elsewhere its tests are skipped, and say so.
 EXTRAS = $(shell $(BIN)/python -c 'import sys; print("dev,docs,gnpy" if sys.version_info < (3, 13) else "dev,docs")')
 
-.PHONY: demo test test-slow lint docs tools
+.PHONY: demo test test-slow test-exhaustive lint docs tools
 
 demo: $(VENV)/has-package
 	mkdir -p build
@@ -18,7 +18,10 @@ test: $(VENV)/has-tools
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/has-tools
-	$(BIN)/pytest -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/has-tools
+	$(BIN)/pytest -n 2 --dist worksteal -m exhaustive
 
 lint: $(VENV)/has-tools
 	$(BIN)/ruff check

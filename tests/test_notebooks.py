@@ -10,6 +10,7 @@ from folders import ROOT
 import jaxisrs as ji
 
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
+LONG = ("3-design", "4-batch", "5-calibration")  # the manual's examples make the same calls on smaller lines
 LOCAL_PATH = re.compile(r"(?<![\w.:/<])/[a-zA-Z][\w.-]+/[\w.-]|\b[A-Z]:\\|site-packages")
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
@@ -62,7 +63,10 @@ def test_it_uses_public_names_and_links_to_files(path):
 
 
 @pytest.mark.slow
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, id=path.stem, marks=[pytest.mark.exhaustive] * (path.stem in LONG)) for path in NOTEBOOKS],
+)
 def test_it_runs_in_an_empty_folder(path, tmp_path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND")  # so that the kernel shows figures inline
     stored, fresh = (nbformat.read(path, as_version=4) for _ in range(2))

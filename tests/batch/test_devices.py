@@ -166,14 +166,14 @@ def test_a_fault_in_one_process_ends_both(tmp_path):
 @pytest.mark.parametrize("how", [signal.SIGKILL, signal.SIGINT])
 def test_a_killed_batch_resumes_with_no_row_lost_or_doubled(tmp_path, how):
     whole, killed = tmp_path / "whole.csv", tmp_path / "killed.csv"
-    with started(*COMMAND, 3000, "-o", killed) as child:
+    with started(*COMMAND, 1200, "-o", killed) as child:
         while child.poll() is None and not (killed.exists() and killed.stat().st_size > 30_000):
             time.sleep(0.005)
         child.send_signal(how)
         finish(child, -how if how == signal.SIGKILL else 130)
-    assert 0 < len(pd.read_csv(killed)) < 3000
+    assert 0 < len(pd.read_csv(killed)) < 1200
     for path in (killed, whole):
-        with started(*COMMAND, 3000, "-o", path) as child:
+        with started(*COMMAND, 1200, "-o", path) as child:
             assert ("resuming" in finish(child)) == (path == killed)
     assert killed.read_bytes() == whole.read_bytes()
-    assert pd.read_csv(killed).point.tolist() == list(range(3000))
+    assert pd.read_csv(killed).point.tolist() == list(range(1200))

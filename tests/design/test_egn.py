@@ -21,6 +21,7 @@ def margins_db(link):
     return np.asarray(ji.evaluate(link, nli="egn").margin_db)
 
 
+@pytest.mark.exhaustive
 def test_the_optimum_is_what_slsqp_finds_on_the_model_itself():
     optimum = ji.optimize(LINK, ji.Design(objective="min-margin", **LIMITS), nli="egn")
     assert optimum.ended == "converged"

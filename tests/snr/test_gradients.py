@@ -33,10 +33,11 @@ def along(gradient, change):
 def test_every_leaf_matches_finite_differences(name, nli):
     link, step = LINKS[name](), 1e-6
     _, gradient = score_and_gradient(link, nli)
+    value = jax.jit(lambda link: score(link, nli)[0])
     for path, change in random_changes(link):
         steps = (0, -2 * step) if "kurtosis" in path else (step, -step)  # QPSK's lies at the end of its range
         ends = [jax.tree.map(lambda leaf, by, h=h: leaf + h * by, link, change) for h in steps]
-        up, down = (score_and_gradient(end, nli)[0][0] for end in ends)
+        up, down = (value(end) for end in ends)
         assert along(gradient, change) == approx((up - down) / (2 * step), rel=5e-3, abs=2e-5), path
 
 

@@ -9,6 +9,7 @@ from links import DB, MODELS, all_finite, approx, score_and_gradient, small_link
 
 import jaxisrs as ji
 
+WIDEBAND = ("scl-backward-2w", "scl-backward", "scl-forward", "scl-short-span")  # they share a shape
 SNR_KEYS = ("span_gain_db", "snr_nli_db", "snr_ase_db", "snr_drb_db", "snr_db")
 
 
@@ -49,10 +50,17 @@ def test_every_matrix_product_asks_for_full_precision(nli):
 
 
 @pytest.mark.slow
+def test_float32_holds_on_the_wideband_reference_scenarios(shared):
+    for name in WIDEBAND:
+        assert_single_precision_holds(ji.load(shared / f"reference/{name}.toml").link, "closed-form")
+
+
+@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("nli", MODELS)
-def test_float32_holds_on_the_reference_scenarios(shared, nli):
-    # A gradient compiles anew for each shape of link. These are the harshest, and the last four share a shape.
-    harsh = ("c-second-order", "c-mixed-line", "scl-backward-2w", "scl-backward", "scl-forward", "scl-short-span")
+def test_float32_holds_on_every_reference_scenario(shared, nli):
+    # A gradient compiles anew for each shape of link, so only the harshest take one.
+    harsh = ("c-second-order", "c-mixed-line", *WIDEBAND)
     for path in sorted(shared.glob("reference/*.toml")):
         assert_single_precision_holds(ji.load(path).link, nli, with_gradient=path.stem in harsh)
 
