@@ -128,12 +128,12 @@ def quick_jit(function: Function) -> Function:
         if is_staging(numbers):
             return jitted(())(static, numbers)
         options = _options.get() if jax.default_backend() == "cpu" else ()
+        program = None
         if is_storable and _store is not None and _suit_a_stored_program(numbers):
             identity = (name, static, _types(numbers), options, _settings())
-            if program := _stored(_store, identity, partial(lower, options, static, numbers)):
-                return program(numbers)
+            program = _stored(_store, identity, partial(lower, options, static, numbers))
         _before_compiling.get()()
-        return jitted(options)(static, numbers)
+        return program(numbers) if program else jitted(options)(static, numbers)
 
     return cast(Function, call)
 
@@ -166,7 +166,7 @@ def optimization_level(level: int | None) -> Iterator[None]:
 
 
 def while_compiling(start: Callable[[], object]) -> AbstractContextManager[None]:
-    """Call `start` before each program that may compile, and if possible after its tracing, which needs Python."""
+    """Call `start` before each program compiles or runs, and if possible after its tracing, which needs Python."""
     return _setting(_before_compiling, start)
 
 
