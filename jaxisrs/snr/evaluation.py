@@ -161,7 +161,8 @@ def evaluate_with(
     node_counts = NODE_COUNTS if profile is None else NODE_COUNTS[2:]
     if rounds and profile is None:
         packed = with_idle_stages(packed)
-    compute = partial(_evaluate, within_ranges(packed) if may_be_masked else packed, model, measured, valid)
+    computed = within_ranges(packed) if may_be_masked and not rounds else packed
+    compute = partial(_evaluate, computed, model, measured, valid)
     with nullcontext() if model.nli._is_span_by_span else optimization_level(1):
         result = refine(packed, compute, nodes, throw, node_counts, model.nli._name)
     return without_filler(result, link.channels.count, len(link.spans)) if rounds else result

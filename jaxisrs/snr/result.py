@@ -141,11 +141,14 @@ def without_filler(result: Result, count: int, span_count: int) -> Result:
     """The first `count` channels and `span_count` spans. A program would compile for each, so the host cuts them."""
     if (count, span_count) == (len(result.snr_db), len(result.amplifier_output_dbm)):
         return result
-    result = jax.device_get(result)
-    flags = {cause: flag[:count] for cause, flag in result.warnings.as_dict().items()}
-    columns = {key: getattr(result, key)[:count] for key in CHANNEL_KEYS + OCCASIONAL_KEYS}
-    columns["amplifier_output_dbm"] = result.amplifier_output_dbm[:span_count]
-    return jax.device_put(unchecked(result, warnings=unchecked(result.warnings, **flags), **columns))
+    columns = {key: np.asarray(getattr(result, key))[:count] for key in CHANNEL_KEYS + OCCASIONAL_KEYS}
+    columns["amplifier_output_dbm"] = np.asarray(result.amplifier_output_dbm)[:span_count]
+    flags = {cause: np.asarray(flag)[:count] for cause, flag in result.warnings.as_dict().items()}
+    raised = {cause: flag for cause, flag in flags.items() if flag.any()}
+    # Each array takes long to hand to JAX, so the causes that flag nothing share one.
+    columns, raised, clear = jax.device_put((columns, raised, np.zeros(count, bool)))
+    warnings = unchecked(result.warnings, **dict.fromkeys(flags, clear) | raised)
+    return unchecked(result, warnings=warnings, **columns)
 
 
 def messages_by_cause(result: Result) -> dict[str, str]:
