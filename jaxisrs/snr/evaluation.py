@@ -252,4 +252,5 @@ def _amplifier_output_dbm(
     if len(output_mw) == span_count and link.stage_count is None:
         return to_db(jnp.sum(link.carried * output_mw[:, None], axis=-1))
     by_stage_mw = jnp.sum(jnp.asarray(link.carried)[link.stages.span] * output_mw[:, None], axis=-1)
-    return to_db(jax.ops.segment_max(by_stage_mw, link.stages.span, span_count, indices_are_sorted=True))
+    highest_mw = jax.ops.segment_max(by_stage_mw, link.stages.span, span_count, indices_are_sorted=True)
+    return to_db(jnp.maximum(highest_mw, 0))  # an idle span has no stage, and would be NaN

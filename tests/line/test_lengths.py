@@ -38,3 +38,8 @@ def test_the_idle_stages_change_nothing(last_km):
 
 
 unpadded = jax.jit(ji.evaluate)
+
+
+def test_the_idle_spans_raise_no_alarm_in_a_search_for_nan():
+    with jax.debug_nans(True):
+        assert ji.evaluate(line(3), throw=False, nodes=33).converged

@@ -66,3 +66,15 @@ def test_the_gradient_is_that_of_the_exact_solve():
     found, exact = (slopes(link.pump_powers_mw, link.launch_powers_dbm, nodes) for nodes in (33, 129))
     for own, expected in zip(found, exact, strict=True):
         assert np.linalg.norm(own - expected) < 1e-3 * np.linalg.norm(expected)
+
+
+@pytest.mark.slow
+def test_the_budget_of_a_spliced_span_is_that_of_the_exact_solve():
+    """The on-off gain needs a solve with no pumps."""
+    link = dense_link(LOADS_DBM["full"])
+    span = link.spans[0]
+    sections = [ji.Section("pscf", 30), ji.Section(span.fiber, 50)]
+    link = link.replace(spans=[span.replace(fiber=None, length_km=None, sections=sections)])
+    found, exact = (ji.span_budget(link, nli=None, nodes=nodes) for nodes in (33, 129))
+    assert found.on_off_gain_db == approx(exact.on_off_gain_db, abs=0.002)
+    assert found.snr_raman_ase_db == approx(exact.snr_raman_ase_db, abs=0.005)
