@@ -1,6 +1,5 @@
 """The amplifiers at the end of a span, whether they are built in or a user's own."""
 
-import reprlib
 from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,7 +11,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxisrs.constants import PLANCK_W_PER_THZ2
-from jaxisrs.errors import InputError
 from jaxisrs.link import AbstractAmplifier, Amplifier, Channels, Light, Span
 from jaxisrs.link.amplifier import is_built_in, total_gain_db
 from jaxisrs.link.curve import at_frequency, is_past_end
@@ -21,7 +19,7 @@ from jaxisrs.link.record import curve_keys, number_fields
 from jaxisrs.link.stacking import by_span, stack
 from jaxisrs.numerics.arrays import from_db, pick, to_db
 from jaxisrs.numerics.compiling import Static, combine, partition
-from jaxisrs.numerics.failures import by_channel, finite_or_zero
+from jaxisrs.numerics.failures import finite_or_zero, pair_by_channel
 
 
 class AmplifierStack(eqx.Module):
@@ -169,14 +167,8 @@ def _within_band(frequency_thz: Float[Array, " channels"], carried: Bool[Array, 
 def _call_own(
     amplifier: AbstractAmplifier, light: Light, own_channels: Int[np.ndarray, " own"], passing: Bool[Array, " channels"]
 ) -> tuple[Float[Array, "2 channels"], Bool[Array, ""]]:
-    name = type(amplifier).__name__
     returned = amplifier(jax.tree.map(lambda leaf: leaf[own_channels], light))
-    if not isinstance(returned, tuple | list) or len(returned) != 2:
-        raise InputError(f"{name} returned {reprlib.repr(returned)}: expected the pair gain_db, noise_figure_db")
-    keys = ("gain_db", "noise_figure_db")
-    own = jnp.stack(
-        [by_channel(name, key, value, len(own_channels)) for key, value in zip(keys, returned, strict=True)]
-    )
+    own = pair_by_channel(type(amplifier).__name__, ("gain_db", "noise_figure_db"), returned, len(own_channels))
     return finite_or_zero(jnp.zeros((2, len(passing))).at[:, own_channels].set(own), passing)
 
 

@@ -142,8 +142,9 @@ def misfit_at(target: Target, log_rates: LogRates) -> Misfit:
     u = target.u[:, None]
     # Relative to ∫ρ², no inner product leaves the range of float32.
     weight = target.weight[:, None] / matmul(target.weight, target.rho**2)
-    loss, forward_rate, backward_rate = jnp.exp(log_rates)
-    terms = _Terms.at(target.u, jnp.exp(log_rates))
+    rates = jnp.exp(log_rates)
+    loss, forward_rate, backward_rate = rates
+    terms = _Terms.at(target.u, rates)
     gram, *left_to_fit = _Gram.with_projections(weight, terms, target.rho - terms.plain)
     t_f, t_b = gram.amplitudes(*left_to_fit)
 
@@ -161,7 +162,7 @@ def misfit_at(target: Target, log_rates: LogRates) -> Misfit:
     followed = slopes.on_forward[:, None] * as_forward + slopes.on_backward[:, None] * as_backward
     damping = _DAMPING_SHARE * slopes.squared_error + _LEAST_DAMPING * (1 + t_f**2 * gram.ff + t_b**2 * gram.bb)
     return Misfit(
-        profile=_as_exponentials(jnp.exp(log_rates), t_f, t_b, terms.log_scale),
+        profile=_as_exponentials(rates, t_f, t_b, terms.log_scale),
         squared_error=slopes.squared_error,
         gradient=slopes.on_residual,
         curvature=slopes.on_each_other - followed + jnp.eye(3)[..., None] * damping,

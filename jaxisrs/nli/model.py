@@ -1,6 +1,5 @@
 """What an NLI model must do, and how a line adds up the interference of its spans."""
 
-import reprlib
 from abc import abstractmethod
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -11,7 +10,6 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxisrs.errors import InputError
 from jaxisrs.line.packing import PackedLink, Stage
 from jaxisrs.link import Link
 from jaxisrs.link.numbers import Leaf
@@ -20,7 +18,7 @@ from jaxisrs.nli.error_estimates import ErrorEstimates, coherent_excess, estimat
 from jaxisrs.nli.formats import FIRST_SPAN_SHARE, many_span_integral
 from jaxisrs.nli.span_view import Integrals, SpanView, UniformSpan
 from jaxisrs.numerics.arrays import divide, matmul, standard_promotion
-from jaxisrs.numerics.failures import by_channel, finite_or_zero
+from jaxisrs.numerics.failures import finite_or_zero, pair_by_channel
 from jaxisrs.raman.solver import SolvedSpan
 
 
@@ -247,11 +245,8 @@ class OwnModel(SpanModel):
 
     def _of_span(self, span: UniformSpan, index: Int[Array, ""]) -> SpanNli:
         returned = self.model(SpanView(span.solved))
-        if not isinstance(returned, tuple | list) or len(returned) != 2:
-            raise InputError(f"{self._name} returned {reprlib.repr(returned)}: expected the pair SPM, XPM")
-        count = span.solved.channels.count
-        both = [by_channel(self._name, key, value, count) for key, value in zip(("SPM", "XPM"), returned, strict=True)]
-        (spm, xpm), is_finite = finite_or_zero(jnp.stack(both), span.density_w_thz > 0)
+        both = pair_by_channel(self._name, ("SPM", "XPM"), returned, span.solved.channels.count)
+        (spm, xpm), is_finite = finite_or_zero(both, span.density_w_thz > 0)
         is_valid = is_finite & jnp.all((spm >= 0) & (xpm >= 0))
         return SpanNli(spm, xpm[:, None] * _interferer_shares(span), ErrorEstimates.none(spm), is_valid)
 

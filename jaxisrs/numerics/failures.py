@@ -27,8 +27,14 @@ def stand_in(value: Float[Array, "*shape"], substitute: Float[Array, "*shape"]) 
 stand_in.defjvps(lambda change, *_: change, None)
 
 
-def by_channel(name: str, key: str, value: object, count: int) -> Float[Array, " channels"]:
-    """What a user's class has returned, as one real number for each channel."""
+def pair_by_channel(name: str, keys: tuple[str, str], returned: object, count: int) -> Float[Array, "2 channels"]:
+    """The two things that a user's class has returned, each as one real number for each channel."""
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise InputError(f"{name} returned {reprlib.repr(returned)}: expected the pair {', '.join(keys)}")
+    return jnp.stack([_by_channel(name, key, value, count) for key, value in zip(keys, returned, strict=True)])
+
+
+def _by_channel(name: str, key: str, value: object, count: int) -> Float[Array, " channels"]:
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
